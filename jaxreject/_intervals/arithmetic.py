@@ -1,0 +1,226 @@
+"""Sums, products and quotients of floats."""
+
+import numpy as np
+
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span, flag
+
+# In epsilons. A product needs padding only because XLA may fuse it into a sum unrounded, or
+# regroup constant factors; a quotient may also become a product with the reciprocal.
+PRODUCT_ERROR = 2
+QUOTIENT_ERROR = 3
+
+
+def negate(x: Span) -> Span:
+    lo = -x.hi
+    form = x.form and Form(sp.scale_slope(x.form.slope, -1.0), -x.form.offset, x.form.radius)
+    return x.replace(lo=lo, hi=lo if x.is_constant else -x.lo, form=form)
+
+
+def add(a: Span, b: Span) -> Span:
+    a, b = (b, a) if a.is_constant else (a, b)
+    if b.is_constant and b.flags is None and fl.never(b.lo != 0):
+        return a
+    # Rounding is monotone, so the rounded sums of the ends need no padding.
+    lo, hi = a.lo + b.lo, a.hi + b.hi
+    flags = sp.merge(a.flags, b.flags)
+    harmless = float(np.finfo(lo.dtype).max) * fl.epsilon(lo) / 8
+    if not (fl.is_static(b.lo, b.hi) and fl.always(b.magnitude < harmless)):
+        overflow = sp.spilled(lo, a.lo, b.lo) | sp.spilled(hi, a.hi, b.hi)
+        opposed = ((a.hi == INF) & (b.lo == -INF)) | ((a.lo == -INF) & (b.hi == INF))
+        lo, hi, void = settle_infinities(lo, hi)
+        flags = sp.merge(flags, flag(overflow, OVERFLOW), flag(opposed, NAN), void)
+    p, q = sp.form_of(a), sp.form_of(b)
+    radius = p.radius if b.is_constant else p.radius + q.radius
+    form = Form(sp.add_slopes(p.slope, q.slope), p.offset + q.offset, radius)
+    loose = a.loose or b.loose or bool(a.form and b.form)
+    total = sp.with_form(Span(lo, hi, flags=flags, loose=loose), form)
+    return _allow_regrouping(total, a.shift, b.lo) if b.is_constant else total
+
+
+def settle_infinities(lo: Array, hi: Array) -> tuple[Array, Array, Array | None]:
+    """Mend the ends of a sum. A term that is infinite throughout decides every non-NaN value."""
+    lo, hi = fl.unless_nan(lo, INF), fl.unless_nan(hi, -INF)
+    return fl.minimum(lo, hi), hi, flag(lo > hi, NAN | VOID)
+
+
+def _allow_regrouping(total: Span, earlier: Array | None, addend: Array) -> Span:
+    """XLA may compute (x + b) + c as x + (b + c)."""
+    size = where(fl.finite(addend), abs(addend), 0.0)
+    if earlier is None:
+        return total.replace(shift=size.max(initial=0))
+    eps = fl.epsilon(addend)
+    shift = earlier + size.max(initial=0)
+    return sp.widen(total, eps, eps * shift).replace(shift=shift)
+
+
+def subtract(a: Span, b: Span) -> Span:
+    return add(a, negate(b))
+
+
+def _holds_zero(x: Span) -> Array:
+    return x.lo == 0 if x.is_constant else (x.lo <= 0) & (x.hi >= 0)
+
+
+def _is_exact_factor(c: Array) -> Array:
+    return abs(np.frexp(c)[0]) == 0.5 if fl.is_static(c) else abs(c) == 1
+
+
+def _scale(x: Span, factor: Span, divide: bool) -> Span:
+    """Multiply or divide by a constant."""
+    c = factor.lo
+    if factor.flags is None and fl.always(c == 1):
+        return x
+
+    def apply(value: Array, by: Array = c) -> Array:
+        return value / by if divide else value * by
+
+    ends = [apply(x.lo), apply(x.hi)]
+    flags = sp.merge(x.flags, factor.flags)
+    if not fl.always(abs(c) >= 1 if divide else abs(c) <= 1):
+        overflow = sp.spilled(ends[0], x.lo, c) | sp.spilled(ends[1], x.hi, c)
+        flags = sp.merge(flags, flag(fl.both(overflow, c != 0), OVERFLOW))
+    zero, infinite = c == 0, ~fl.finite(c)
+    shrinks, grows = (infinite, zero) if divide else (zero, infinite)
+    if not fl.never(fl.either(zero, infinite)):
+        undefined = fl.either(fl.both(shrinks, x.magnitude == INF), fl.both(grows, _holds_zero(x)))
+        flags = sp.merge(flags, flag(undefined, NAN))
+        ends = [fl.unless_nan(end, 0.0) for end in ends]
+    error = fl.epsilon(c) * (QUOTIENT_ERROR if divide else PRODUCT_ERROR)
+    pad = where(_is_exact_factor(c), np.zeros((), c.dtype), error)
+    flips = fl.module(c).signbit(c)
+    lo, hi = fl.down(where(flips, ends[1], ends[0]), pad), fl.up(where(flips, *ends), pad)
+    result = Span(lo, hi, flags=flags, loose=x.loose)
+    if x.form is None:
+        return result
+    form = Form(apply(x.form.slope), apply(x.form.offset), apply(x.form.radius, abs(c)))
+    return sp.with_form(result, form, 2 if divide else 1.5)
+
+
+def _corners(a: Span, b: Span, divide: bool) -> Span:
+    """The hull of the four corners. One that is NaN borders on zeros, or on another corner."""
+    values, overflow = [], np.False_
+    for p in (a.lo,) if a.is_constant else (a.lo, a.hi):
+        for q in (b.lo, b.hi):
+            value = p / q if divide else p * q
+            spilled = sp.spilled(value, p, q)
+            overflow = fl.either(overflow, spilled & (q != 0) if divide else spilled)
+            values.append(fl.unless_nan(value, 0.0))
+    error = fl.epsilon(a.lo) * (QUOTIENT_ERROR if divide else PRODUCT_ERROR)
+    lo, hi = fl.down(fl.minimum(*values), error), fl.up(fl.maximum(*values), error)
+    return Span(lo, hi, flags=sp.merge(a.flags, b.flags, flag(overflow, OVERFLOW)))
+
+
+def _product_form(a: Span, b: Span) -> Form:
+    """ab = m b + n (a - m) + (a - m)(b - n), about the middles m and n."""
+    (_, m, reach_a), (_, n, reach_b) = sp.flat_form(a.lo, a.hi), sp.flat_form(b.lo, b.hi)
+    p, q = sp.form_of(a), sp.form_of(b)
+    slope = sp.add_slopes(sp.scale_slope(q.slope, m), sp.scale_slope(p.slope, n))
+    radius = reach_a * reach_b
+    radius = radius + abs(m) * q.radius if b.form else radius + abs(m) * reach_b
+    radius = radius + abs(n) * p.radius if a.form else radius + abs(n) * reach_a
+    return Form(slope, m * q.offset + n * (p.offset - m), radius)
+
+
+def multiply(a: Span, b: Span) -> Span:
+    a, b = (b, a) if a.is_constant else (a, b)
+    if b.is_constant:
+        return _scale(a, b, divide=False)
+    a, b = sp.tighten(a), sp.tighten(b)
+    undefined = (_holds_zero(a) & (b.magnitude == INF)) | (_holds_zero(b) & (a.magnitude == INF))
+    result = _corners(a, b, divide=False).flagged(flag(undefined, NAN)).replace(loose=True)
+    return sp.prune(sp.with_form(result, _product_form(a, b), 2))
+
+
+def crosses_pole(x: Span) -> Array:
+    """Whether 1 / x takes both signs: the sign of a zero at an end counts."""
+    xp = fl.module(x.lo, x.hi)
+    return xp.signbit(x.lo) != xp.signbit(x.hi)
+
+
+def divide(a: Span, b: Span) -> Span:
+    if b.is_constant:
+        return _scale(a, b, divide=True)
+    a, b = sp.tighten(a), sp.tighten(b)
+    result = _corners(a, b, divide=True)
+    pole = crosses_pole(b)
+    undefined = fl.either(
+        fl.both(_holds_zero(a), _holds_zero(b)), fl.both(a.magnitude == INF, b.magnitude == INF)
+    )
+    result = Span(where(pole, -INF, result.lo), where(pole, INF, result.hi), flags=result.flags)
+    result = result.flagged(flag(undefined, NAN))
+    if a.is_constant:
+        return _over(a.lo, b, result)
+    ends = 1 / b.hi, 1 / b.lo
+    error = QUOTIENT_ERROR * fl.epsilon(b.lo)
+    inverse = Span(fl.down(ends[0], error) - fl.tiny(b.lo), fl.up(ends[1], error) + fl.tiny(b.lo))
+    form = _product_form(a, _over(1.0, b, inverse))
+    return sp.prune(sp.with_form(result.replace(loose=True), form, 4))
+
+
+def _over(c: Array, x: Span, result: Span) -> Span:
+    """Attach the form of c / x, whose second derivative is 2 c / x^3."""
+    sag = (x.hi - x.lo) / fl.minimum(abs(x.lo), abs(x.hi))
+    sag = sag * sag / 4
+    below, above = (sag * (fl.maximum(v, 0.0) + fl.tiny(sag)) for v in (result.hi, -result.lo))
+    error = QUOTIENT_ERROR * fl.epsilon(sag) * result.magnitude
+    return chord(x, (c / x.lo, c / x.hi), result, (below, above), error)
+
+
+def chord(
+    x: Span, ends: tuple[Array, Array], result: Span, sag: tuple[Array, Array], error: Array
+) -> Span:
+    """Attach to `result` the form of f(x), from the line through f's values at the ends of x.
+
+    `sag` bounds how far f lies below and above its chord: w^2 / 8 times the extremes of f'' and
+    -f'' will do. `error` bounds the error of `ends` plus that of the computed f(x).
+    """
+    if x.form is None:
+        return result
+    below, above = sag
+    width = x.hi - x.lo
+    gradient = (ends[1] - ends[0]) / width  # NaN on a point, which `prune` makes flat.
+    offset = ends[0] + (gradient * (x.form.offset - x.lo) + 0.5 * (above - below))
+    flushed = fl.tiny(width) * width
+    radius = abs(gradient) * x.form.radius + 0.5 * (above + below) + (error + flushed)
+    return sp.prune(sp.with_form(result, Form(gradient * x.form.slope, offset, radius)))
+
+
+def least_magnitude(x: Span) -> Array:
+    return abs(fl.maximum(x.lo, -x.hi, 0.0))
+
+
+def absolute(x: Span) -> Span:
+    x = sp.tighten(x)
+    result = Span(least_magnitude(x), abs(x.magnitude), flags=x.flags)
+    if x.form is None:
+        return result
+    sag = 2 * fl.maximum(x.hi, 0.0) * (fl.maximum(-x.lo, 0.0) / (x.hi - x.lo))
+    return chord(x, (abs(x.lo), abs(x.hi)), result, (sag, 0.0), 0.0)
+
+
+def square(x: Span) -> Span:
+    x = sp.tighten(x)
+    least, most = least_magnitude(x), x.magnitude
+    error = PRODUCT_ERROR * fl.epsilon(most)
+    lo, hi = least * least * (1 - error), most * most * (1 + error)
+    overflow = sp.spilled(hi, most) | sp.spilled(lo, least)
+    hi = where(most <= 1, fl.minimum(hi, 1.0), hi)  # So that 1 - x^2 is not negative.
+    result = Span(lo, hi, flags=sp.merge(x.flags, flag(overflow, OVERFLOW)))
+    if x.form is None:
+        return result
+    gradient, width = x.lo + x.hi, x.hi - x.lo
+    half_sag = 0.125 * width * width
+    offset = x.lo * x.lo + (gradient * (x.form.offset - x.lo) - half_sag)
+    form = Form(gradient * x.form.slope, offset, abs(gradient) * x.form.radius + half_sag)
+    return sp.prune(sp.with_form(result, form, 2))
+
+
+def same_value(for_interval: Span, for_form: Span) -> Span:
+    """Combine two ways to compute one product, which differ by a few roundings."""
+    if for_form.form is None:
+        return for_interval
+    result = for_interval.replace(loose=False)
+    return sp.prune(sp.with_form(result, for_form.form, 2))

@@ -1,0 +1,86 @@
+"""Flat and tilted bounds of a function on one box."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import integers
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.evaluate import as_span, evaluate
+from jaxreject._intervals.floats import INF, where
+from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span
+
+
+class Enclosure(NamedTuple):
+    """Bounds on every value, other than NaN, that a function computes in a closed box.
+
+    With t = (x - low) / (high - low) - 1/2, taken as 0 where low == high:
+
+        lower <= fn(x) <= upper
+        tilted_lower <= fn(x) - sum(slope * t) <= tilted_upper
+
+    No field is NaN, and `slope` is finite.
+    """
+
+    lower: jax.Array
+    upper: jax.Array
+    slope: jax.Array
+    tilted_lower: jax.Array
+    tilted_upper: jax.Array
+    may_be_nan: jax.Array
+    may_overflow: jax.Array
+
+
+def enclose(fn: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> Enclosure:
+    """Bound `fn`, which maps one point to a float scalar, on the box low <= x <= high.
+
+    The ends are finite and have the shape and dtype of the point.
+
+    Raises:
+        UnsupportedPrimitive: while tracing, if an operation on the point has no rule.
+    """
+    low, high = jnp.asarray(low), jnp.asarray(high)
+    low, high = low.astype(low.dtype), high.astype(low.dtype)  # Drop weak types.
+    # A new function each time, since JAX would reuse the trace of one whose closure has changed.
+    closed = jax.make_jaxpr(lambda x: fn(x))(low)
+    if [aval.shape for aval in closed.out_avals] != [()] or not fl.is_float(closed.out_avals[0]):
+        raise TypeError(f"the function must return one float scalar, not {closed.out_avals}")
+    with (
+        np.errstate(all="ignore"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        (result,) = evaluate(closed, [_box(low, high)], low.size)
+        return _summarise(as_span(result), low.shape)
+
+
+def _box(low: jax.Array, high: jax.Array) -> Span:
+    box = Span(low, high + 0 if high is low else high)
+    ends = box if fl.is_float(low) else integers.real(box)
+    width = ends.hi - ends.lo
+    slope = where(np.eye(low.size, dtype=bool).reshape(low.size, *low.shape), width[None], 0.0)
+    radius = fl.epsilon(width) * width + 2 * fl.tiny(width)
+    if fl.is_float(low):
+        return box.replace(form=Form(slope, low, radius))
+    rounding = 4 * fl.epsilon(width) * ends.magnitude
+    radius += where(rounding < 4, 0.0, rounding)  # Small integers convert exactly.
+    return box.replace(real=ends.replace(form=Form(slope, ends.lo, radius)))
+
+
+def _summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
+    x = sp.tighten(x)
+    lower, upper = (where(x.has(VOID), -INF, end) for end in (x.lo, x.hi))
+    slope, tilted_lower, tilted_upper = np.zeros(shape, x.lo.dtype), lower, upper
+    if x.form is not None and x.form.slope is not None:
+        fall, rise, radius = sp.form_range(x.form)
+        middle = 0.5 * (fall + rise)
+        below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
+        useful = fl.both(above - below < upper - lower, ~x.has(NAN))
+        slope = where(useful, x.form.slope.reshape(shape), 0.0)
+        tilted_lower, tilted_upper = where(useful, below, lower), where(useful, above, upper)
+    fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OVERFLOW)
+    return Enclosure(*map(jnp.asarray, fields))

@@ -1,0 +1,61 @@
+"""Run a jaxpr on spans. Whatever does not depend on the point runs as usual."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreject._intervals import loops, rules
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.flatten import flatten
+from jaxreject._intervals.graph import VARYING_CASTS, Graph, Node
+from jaxreject._intervals.span import Span
+
+
+def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
+    """Arguments and results are spans where they depend on the point, and arrays elsewhere."""
+    graph = Graph()
+    inputs = [
+        (graph.variable if isinstance(arg, Span) else graph.constant)(arg, var.aval)
+        for arg, var in zip(args, closed.jaxpr.invars, strict=True)
+    ]
+    outputs = flatten(graph, closed, inputs)
+    values: dict[Node, Any] = {}
+    varying: set[Node] = set()  # Inside `shard_map`, a known value may still need its cast.
+
+    def operand(node: Node) -> Any:
+        return values[node] if node.static is None else node.static
+
+    for node in graph.needed_for(outputs):
+        if node.op in VARYING_CASTS or varying.intersection(node.args):
+            varying.add(node)
+        if node.op == "input":
+            values[node] = node.value if node.static is None else node.static
+        elif node.op == "result":
+            values[node] = values[node.args[0]][node.params["index"]]
+        elif node.static is not None and node not in varying:
+            values[node] = node.static
+        elif not node.dependent:
+            values[node] = _run(node, [values[arg] for arg in node.args])
+        elif node.op == "scan":
+            operands = [operand(arg) for arg in node.args]
+            values[node] = loops.scan(evaluate, node.params, operands, coordinates)
+        else:
+            values[node] = rules.apply_rule(node, [as_span(operand(arg)) for arg in node.args])
+    return [values[node] for node in outputs]
+
+
+def as_span(value: Any) -> Span:
+    return value if isinstance(value, Span) else sp.constant(value)
+
+
+def _run(node: Node, operands: list[Any]) -> Any:
+    if node.primitive is None:  # The choice between two constant results of a `cond`.
+        return lax.select_n(*operands)
+    if node.op in ("mul", "div") and len({jnp.shape(v) for v in operands}) > 1:
+        # A pattern may have moved a factor onto an operand that varies over other mesh axes.
+        return getattr(lax, node.op)(*operands)
+    params = node.primitive.get_bind_params(node.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    return node.primitive.bind(*functions, *operands, **params)

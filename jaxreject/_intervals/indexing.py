@@ -1,0 +1,131 @@
+"""Reading and writing elements, at indices that may depend on the point."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import piecewise as pw
+from jaxreject._intervals import reductions as rd
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import Array
+from jaxreject._intervals.span import VOID, Span
+
+_Mode = lax.GatherScatterMode
+
+
+def _over_range(combine: Callable[..., Array], row: Array, first: Array, last: Array) -> Array:
+    """Combine row[first:last + 1] in two look-ups, from a table of runs of each power of two."""
+    levels = [jnp.asarray(row)]
+    while 2 ** len(levels) <= len(row):
+        levels.append(combine(levels[-1], jnp.roll(levels[-1], -(2 ** (len(levels) - 1)))))
+    table = jnp.stack(levels)
+    level = 31 - lax.clz(last - first + 1)
+    return combine(table[level, first], table[level, last + 1 - (1 << level)])
+
+
+def _read(
+    x: Span, axes: Sequence[int], read: Callable[..., Array], indices: Sequence[Span]
+) -> Span:
+    """Bound `read(x, *indices)`, where the indices clamp and vary along `axes` of x only."""
+    if all(index.is_constant for index in indices):
+        return sp.rearrange(lambda v: read(v, *(index.lo for index in indices)), x)
+    # With the indexed axes last, the elements that may be read lie in one run.
+    order = [axis for axis in range(len(x.shape)) if axis not in axes] + list(axes)
+    row = sp.rearrange(lambda v: jnp.transpose(v, order).ravel(), sp.tighten(x))
+    positions = jnp.arange(math.prod(x.shape), dtype=np.int32)
+    positions = positions.reshape([x.shape[axis] for axis in order]).transpose(np.argsort(order))
+    first = read(positions, *(index.lo for index in indices))
+    last = read(positions, *(index.hi for index in indices))
+    lo = _over_range(jnp.minimum, row.lo, first, last)
+    hi = _over_range(jnp.maximum, row.hi, first, last)
+    flags = None
+    if row.flags is not None:
+        flags = _over_range(jnp.bitwise_or, row.flags, first, last)
+        flags = jnp.where(first == last, flags, flags & ~VOID)
+    result = Span(lo, hi, flags=flags).flagged(*map(_all_flags, indices))
+    if row.form is None:
+        return result
+    single = sp.form_of(sp.rearrange(lambda v: v[first], row))
+    return result.replace(form=sp.pick_form(first == last, single, sp.flat_form(lo, hi)))
+
+
+def _all_flags(x: Span) -> Array | None:
+    return rd.any_flags(x, tuple(range(len(x.shape))))
+
+
+def dynamic_slice(x: Span, *starts: Span, slice_sizes: tuple[int, ...]) -> Span:
+    def read(value: Array, *at: Array) -> Array:
+        return lax.dynamic_slice(value, at, slice_sizes, allow_negative_indices=False)
+
+    return _read(x, [i for i, start in enumerate(starts) if not start.is_constant], read, starts)
+
+
+def gather(x: Span, indices: Span, **params: Any) -> Span:
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+
+    def read(value: Array, at: Array) -> Array:
+        return lax.gather(value, at, numbers, sizes, mode=_Mode.CLIP)
+
+    result = _read(x, numbers.start_index_map, read, [indices])
+    if params["mode"] != _Mode.FILL_OR_DROP:
+        return result
+
+    def inside(at: Array) -> Array:
+        ones = jnp.ones(x.shape, bool)
+        return lax.gather(ones, at, numbers, sizes, mode=_Mode.FILL_OR_DROP, fill_value=False)
+
+    fill = sp.constant(np.asarray(params["fill_value"], x.lo.dtype))
+    surely = inside(indices.lo) & inside(indices.hi)
+    possibly = inside(jnp.clip(0, indices.lo, indices.hi))
+    return pw.select(Span(surely, possibly), fill, result)
+
+
+def _anywhere(exact: Span, x: Span, updates: Span, indices: Sequence[Span], adds: bool) -> Span:
+    """Where the indices are undecided, any element may receive any of the updates."""
+    if all(index.is_constant for index in indices):
+        return exact
+    if adds:
+        zero = sp.constant(np.zeros((), x.lo.dtype))
+        maybe = pw.hull([np.True_, np.True_], [updates, zero], np.False_)
+        maybe = sp.expand(Span(maybe.lo, maybe.hi, flags=maybe.flags), updates.shape)
+        error = math.prod(updates.shape) / 2
+        blurred = rd.accumulate([x, maybe], lambda v, u: v + u.sum(dtype=u.dtype), error)
+    else:
+        flags = _all_flags(updates)
+        flags = None if flags is None else flags & ~VOID
+        some = Span(jnp.min(updates.lo), jnp.max(updates.hi), flags=flags)
+        blurred = pw.hull([np.True_, np.True_], [x, some], np.False_)
+    decided = fl.minimum(*(jnp.all(index.lo == index.hi) for index in indices))
+    result = pw.select(Span(decided, decided), sp.expand(blurred, x.shape), exact)
+    return result.flagged(*map(_all_flags, indices))
+
+
+def dynamic_update_slice(x: Span, update: Span, *starts: Span) -> Span:
+    at = [start.lo for start in starts]
+
+    def write(value: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice(value, new, at, allow_negative_indices=False)
+
+    return _anywhere(sp.rearrange(write, x, update), x, update, starts, adds=False)
+
+
+def scatter(x: Span, indices: Span, updates: Span, **params: Any) -> Span:
+    def write(value: Array, new: Array) -> Array:
+        return lax.scatter(value, indices.lo, new, params["dimension_numbers"], mode=params["mode"])
+
+    return _anywhere(sp.rearrange(write, x, updates), x, updates, [indices], adds=False)
+
+
+def scatter_add(x: Span, indices: Span, updates: Span, **params: Any) -> Span:
+    def total(value: Array, new: Array) -> Array:
+        numbers = params["dimension_numbers"]
+        return lax.scatter_add(value, indices.lo, new, numbers, mode=params["mode"])
+
+    terms = 1 if params["unique_indices"] else math.prod(indices.shape[:-1])
+    exact = rd.accumulate([x, updates], total, terms / 2)
+    return _anywhere(exact, x, updates, [indices], adds=True)

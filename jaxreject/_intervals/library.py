@@ -1,0 +1,67 @@
+"""Recognise calls to JAX library functions that have rules of their own.
+
+A name only suggests a candidate. The call's body must then print exactly as the library's does
+for the same argument types, so a user's function of the same name is never mistaken for it.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+
+from jaxreject._intervals.graph import Graph, Node
+
+Candidate = tuple[Callable[..., Any], dict[str, Any]]
+
+
+def called_jaxpr(eqn: Any) -> Any:
+    return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params)
+
+
+def _name(eqn: Any) -> str:
+    called = called_jaxpr(eqn)
+    return eqn.params.get("name") or getattr(called, "jaxpr", called).debug_info.func_name
+
+
+def _interp(*args: Any, given: tuple[str, ...]) -> Any:
+    return jnp.interp(*args[:3], **dict(zip(given, args[3:], strict=True)))
+
+
+def _candidates(name: str, args: Sequence[Node]) -> Iterator[Candidate]:
+    dependent = [arg.dependent for arg in args]
+    if name == "log_ndtr" and dependent == [True]:
+        yield jax.scipy.special.log_ndtr, {}
+    if name == "searchsorted" and dependent == [False, True] and len(args[0].shape) == 1:
+        for side in ("left", "right"):
+            yield jnp.searchsorted, {"side": side}
+    if name == "_interp" and len(args) >= 3 and dependent[0] and not any(dependent[1:]):
+        for given in ((), ("left",), ("right",), ("left", "right")):
+            if len(given) == len(args) - 3 and not any(arg.shape for arg in args[3:]):
+                yield _interp, {"given": given}
+
+
+def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
+    try:
+        reference = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars))
+    except (TypeError, ValueError):  # The library does not take these arguments.
+        return False
+    calls = [e for e in reference.eqns if e.primitive is eqn.primitive]
+    body = called_jaxpr(eqn)
+    closed = not getattr(body, "consts", ())  # Their values are not printed.
+    return closed and any(str(called_jaxpr(call)) == str(body) for call in calls)
+
+
+def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> Node | None:
+    """One node for the whole call, if it is to a known library function."""
+    name = _name(eqn)
+    for function, params in _candidates(name, args):
+        if _matches(eqn, functools.partial(function, **params)):
+            result = eqn.outvars[0].aval
+            if name == "_interp":
+                x = graph.apply("convert_element_type", args[:1], result, new_dtype=result.dtype)
+                args = [x, *args[1:]]
+            return graph.apply(f"library.{name.lstrip('_')}", args, result, **params)
+    return None

@@ -1,0 +1,100 @@
+"""`scan`, as a scan over spans."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import integers
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.flatten import flatten
+from jaxreject._intervals.graph import Graph
+from jaxreject._intervals.span import Form, Span
+
+
+def _pack(value: Any, coordinates: int) -> dict[str, Any]:
+    """A span as arrays, with a structure that depends on its dtype and shape alone."""
+    x = value if isinstance(value, Span) else sp.constant(jnp.asarray(value))
+    packed = {"lo": x.lo, "hi": x.hi, "flags": sp.full_flags(x)}
+    if fl.is_float(x.lo):
+        packed["form"] = sp.full_form(x, coordinates)
+    elif fl.is_integer(x.lo):
+        packed["real"] = _pack(integers.real(x), coordinates)
+    return packed
+
+
+def _unpack(packed: dict[str, Any]) -> Span:
+    real = _unpack(packed["real"]) if "real" in packed else None
+    return Span(packed["lo"], packed["hi"], packed.get("form"), packed["flags"], True, real=real)
+
+
+def _swap_slopes(packed: dict[str, Any]) -> dict[str, Any]:
+    """Exchange the axis of steps with the slopes' axis of coordinates."""
+    if "real" in packed:
+        return packed | {"real": _swap_slopes(packed["real"])}
+    if "form" not in packed:
+        return packed
+    slope, offset, radius = packed["form"]
+    return packed | {"form": Form(jnp.swapaxes(slope, 0, 1), offset, radius)}
+
+
+def _dependence(body: Any, inputs: list[bool], carried: slice) -> tuple[list[bool], list[bool]]:
+    """Which inputs and outputs of the body depend on the point at some step."""
+    while True:
+        graph = Graph()
+        nodes = [graph.variable(None, var.aval) for var in body.jaxpr.invars]
+        for node, dependent in zip(nodes, inputs, strict=True):
+            node.dependent = dependent
+        outputs = [node.dependent for node in flatten(graph, body, nodes)]
+        carry = [a or b for a, b in zip(inputs[carried], outputs, strict=False)]
+        if carry == inputs[carried]:
+            return inputs, carry + outputs[len(carry) :]
+        inputs[carried] = carry
+
+
+def _vary_like(operands: Any) -> Callable[[Any], Any]:
+    """Inside `shard_map`, a carry must vary over the same mesh axes on the way in and out."""
+    truth = jnp.asarray(True)
+    for leaf in jax.tree.leaves(operands):
+        if isinstance(leaf, jax.core.Tracer) and not jnp.issubdtype(
+            leaf.dtype, jax.dtypes.extended
+        ):
+            truth = truth | jnp.any(leaf.ravel()[:1] != 0)
+    return lambda tree: jax.tree.map(lambda v: jnp.where(truth, v, v), tree)
+
+
+def scan(
+    evaluate: Callable[..., list[Any]],
+    params: dict[str, Any],
+    operands: Sequence[Any],
+    coordinates: int,
+) -> list[Any]:
+    body = params["jaxpr"]
+    # The parameters that give these counts differ between JAX versions; the ranks do not.
+    ranks = [len(var.aval.shape) for var in body.jaxpr.invars]
+    first_step = sum(len(np.shape(v)) == rank for v, rank in zip(operands, ranks, strict=True))
+    carried = slice(first_step - params["carries"], first_step)
+    inputs, outputs = _dependence(body, [isinstance(v, Span) for v in operands], carried)
+    carries = params["carries"]
+
+    def pack(values: Sequence[Any], dependent: Sequence[bool]) -> list[Any]:
+        return [_pack(v, coordinates) if d else v for v, d in zip(values, dependent, strict=True)]
+
+    def each(function: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+        return [function(v) if isinstance(v, dict) else v for v in values]
+
+    packed = pack(operands, inputs)
+    vary = _vary_like(packed)
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        args = [*operands[: carried.start], *each(_unpack, [*carry, *row])]
+        results = pack(evaluate(body, args, coordinates), outputs)
+        return each(vary, results[:carries]), results[carries:]
+
+    start, rows = each(vary, packed[carried]), each(_swap_slopes, packed[first_step:])
+    carry, stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
+    return each(_unpack, [*carry, *each(_swap_slopes, stacked)])

@@ -1,0 +1,105 @@
+"""Integer and real powers of floats."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import elementary as el
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Span, flag
+
+POWER_ERROR = 6  # In library epsilons.
+
+
+def integer_power(x: Span, n: int) -> Span:
+    one = sp.constant(np.ones((), x.lo.dtype))
+    if n < 0:
+        return ar.divide(one, integer_power(x, -n))
+    if n < 3:
+        return ar.square(x) if n == 2 else x if n == 1 else one
+    x = sp.tighten(x)
+    error = (n + 1) * fl.epsilon(x.lo)
+    ends = x.lo**n, x.hi**n
+    lo, hi = ends if n % 2 else (ar.least_magnitude(x) ** n, fl.maximum(*ends))
+    lo, hi = fl.down(lo, error), fl.up(hi, error)
+    inside = x.magnitude <= 1
+    lo, hi = where(inside, fl.maximum(lo, -1.0), lo), where(inside, fl.minimum(hi, 1.0), hi)
+    overflow = sp.spilled(ends[0], x.lo) | sp.spilled(ends[1], x.hi)
+    result = Span(lo, hi, flags=sp.merge(x.flags, flag(overflow, OVERFLOW)))
+    factor = float(n * (n - 1))
+    if n % 2:
+        bend = -factor * x.lo ** (n - 2), factor * x.hi ** (n - 2)
+    else:
+        bend = 0.0, factor * x.magnitude ** (n - 2)
+    return ar.chord(x, ends, result, el.sags(x, bend), error * result.magnitude)
+
+
+def power(x: Span, y: Span) -> Span:
+    x, y = sp.tighten(x), sp.tighten(y)
+    if y.is_constant and y.flags is None and fl.is_static(y.lo) and y.lo.size == 1:
+        exponent = float(y.lo.item())
+        if exponent.is_integer() and abs(exponent) <= 64:
+            return sp.widen(integer_power(x, int(exponent)), 2 * fl.library_epsilon(x.lo))
+    result = _power_interval(x, y)
+    error = POWER_ERROR * fl.library_epsilon(x.lo) * result.magnitude
+    if y.is_constant:
+        return _with_chord(x, y.lo, result, error)
+    form = el.exp(ar.multiply(y, el.log(sp.expand(x, result.shape)))).form
+    if form is None:
+        return result
+    form = form._replace(radius=where(x.lo > 0, form.radius + error, INF))
+    return sp.prune(sp.with_form(result.replace(loose=True), form))
+
+
+def _power_interval(x: Span, y: Span) -> Span:
+    """|x|^y is monotone in each operand. A negative base needs a whole exponent."""
+    single = np.True_ if y.is_constant else y.lo == y.hi
+    rounded = fl.module(y.lo).floor(y.lo)
+    whole = fl.both(single, rounded == y.lo)
+    fractional = fl.both(single, rounded != y.lo)
+    odd = fl.both(whole, abs(fl.module(y.lo).fmod(y.lo, 2)) == 1)
+    negative = x.lo < 0
+    # Of the negative bases only -inf has fractional powers, and they are those of +inf.
+    ignored = fl.both(fractional, x.lo > -INF)
+    least = ar.least_magnitude(x)
+    most = abs(where(ignored, fl.maximum(x.hi, 0.0), x.magnitude))
+    exponents = (y.lo,) if y.is_constant else (y.lo, y.hi)
+    corners = [(jnp.power(p, q), p, q) for p in (least, most) for q in exponents]
+    values = [value for value, _, _ in corners]
+    error = POWER_ERROR * fl.library_epsilon(x.lo)
+    lo, hi = fl.minimum(*values) * (1 - error), fl.maximum(*values) * (1 + error)
+    hi = where(fl.both(most <= 1, y.lo >= 0), fl.minimum(hi, 1.0), hi)
+    signed = fl.both(fl.either(odd, ~single), jnp.signbit(x.lo))
+    lo, hi = where(signed, -hi, lo), where(fl.both(odd, x.hi < 0), -lo, hi)
+
+    inherited = sp.merge(x.flags, y.flags)
+    if inherited is not None:  # NaN^0 and 1^NaN are 1.
+        one = fl.either(
+            fl.both(x.has(NAN), (y.lo <= 0) & (y.hi >= 0)),
+            fl.both(y.has(NAN), (x.lo <= 1) & (x.hi >= 1)),
+        )
+        lo, hi = where(one, fl.minimum(lo, 1.0), lo), where(one, fl.maximum(hi, 1.0), hi)
+        inherited = where(one, inherited & ~VOID, inherited)
+    overflows = [flag(sp.spilled(value, p, q) & (p != 0), OVERFLOW) for value, p, q in corners]
+    undefined = flag(fl.both(negative, ~whole), NAN)
+    void = flag(fl.both(fl.both(ignored, ~y.has(NAN)), x.hi < 0), VOID)
+    return Span(lo, hi, flags=sp.merge(inherited, undefined, void, *overflows))
+
+
+def _with_chord(x: Span, c: Array, result: Span, error: Array) -> Span:
+    """On one side of zero, f'' = c (c - 1) f / x^2 is greatest in size at an end."""
+    if x.form is None:
+        return result
+    ends = lax.pow(x.lo, fl.broadcast(c, x.shape)), lax.pow(x.hi, fl.broadcast(c, x.shape))
+    width = x.hi - x.lo
+    sizes = [
+        (abs(end) + fl.tiny(end)) * (width / v) ** 2
+        for end, v in zip(ends, (x.lo, x.hi), strict=True)
+    ]
+    curvature = c * (c - 1)
+    sag = where((x.lo > 0) | (x.hi < 0), 0.1251 * abs(curvature) * fl.maximum(*sizes), INF)
+    convex = (curvature > 0) != jnp.signbit(ends[0])
+    return ar.chord(x, ends, result, (where(convex, sag, 0.0), where(convex, 0.0, sag)), error)

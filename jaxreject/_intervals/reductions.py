@@ -1,0 +1,166 @@
+"""Sums, products and extremes along axes."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import integers
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span, flag
+
+Axes = tuple[int, ...]
+_INFINITE_TERM = 8  # A flag that lives only inside `accumulate`.
+
+
+def count(x: Span, axes: Axes) -> int:
+    return math.prod(x.shape[axis] for axis in axes)
+
+
+def any_flags(x: Span, axes: Axes) -> Array | None:
+    return None if x.flags is None else lax.reduce_or(sp.full_flags(x), axes)
+
+
+def accumulate(
+    terms: Sequence[Span],
+    total: Callable[..., Array],
+    error: float,
+    union: Callable[..., Array] | None = None,
+) -> Span:
+    """Apply `total`, which adds up elements of its operands, with `error` epsilons of rounding.
+
+    `union` does to flags what `total` does to numbers.
+    """
+    terms = [sp.expand(x, x.shape) for x in terms]
+    if fl.is_integer(terms[0].lo):
+        copy = accumulate([integers.real(x) for x in terms], total, error, union)
+        ends = total(*(x.lo for x in terms)), total(*(x.hi for x in terms))
+        flags = _unite([sp.full_flags(x) for x in terms], total, union)
+        return integers.from_real(*ends, copy, Span(*ends, flags=flags))
+    # Our own sums err as much as the function's.
+    pad = (2 * error + 1) * fl.epsilon(terms[0].lo) if error else 0.0
+    lo = total(*(fl.down(x.lo, pad) for x in terms))
+    hi = total(*(fl.up(x.hi, pad) for x in terms))
+    marked = [x.flagged(flag(x.magnitude == INF, _INFINITE_TERM)) for x in terms]
+    flags = _unite([sp.full_flags(x) for x in marked], total, union)
+    overflow = ~(fl.finite(lo) & fl.finite(hi)) & ((flags & _INFINITE_TERM) == 0)
+    opposed = ~(lo > -INF) & ~(hi < INF)
+    lo, hi, void = ar.settle_infinities(lo, hi)
+    flags = sp.merge(flags & ~_INFINITE_TERM, flag(overflow, OVERFLOW), flag(opposed, NAN), void)
+    result = Span(lo, hi, flags=flags, loose=True)
+    if not (coordinates := sp.count_coordinates(terms)):
+        return result
+    slopes, offsets, radii = zip(*(sp.full_form(x, coordinates) for x in terms), strict=True)
+    rounded = [
+        radius * (1 + 2 * pad) + (pad * (x.magnitude + (x.hi - x.lo)) + fl.tiny(lo))
+        for radius, x in zip(radii, terms, strict=True)
+    ]
+    return result.replace(form=Form(jax.vmap(total)(*slopes), total(*offsets), total(*rounded)))
+
+
+def _unite(
+    flags: Sequence[Array], total: Callable[..., Array], union: Callable[..., Array] | None
+) -> Array:
+    if union is not None:
+        return union(*flags)
+    bits = (NAN, OVERFLOW, VOID, _INFINITE_TERM)
+    return sp.merge(*(flag(total(*(f & bit for f in flags)) > 0, bit) for bit in bits))
+
+
+def reduce_sum(x: Span, axes: Axes, in_order: bool = False) -> Span:
+    if count(x, axes) == 1:
+        return sp.rearrange(lambda v: lax.squeeze(v, axes), x)
+    error = (fl.dot_error if in_order else fl.sum_error)(count(x, axes))
+    return accumulate(
+        [x], lambda v: lax.reduce_sum(v, axes), error, lambda v: lax.reduce_or(v, axes)
+    )
+
+
+def cumsum(x: Span, axis: int, reverse: bool) -> Span:
+    terms = x.shape[axis]
+    error = min(terms / 2, 2 * fl.sum_error(terms))
+    return accumulate([x], lambda v: lax.cumsum(v, axis, reverse), error)
+
+
+def _part(x: Span, start: int, stop: int, axis: int) -> Span:
+    return sp.rearrange(lambda v: lax.slice_in_dim(v, start, stop, axis=axis), x)
+
+
+def _join(a: Span, b: Span, axis: int) -> Span:
+    return sp.rearrange(lambda *parts: lax.concatenate(parts, axis), a, b)
+
+
+def fold(combine: Callable[[Span, Span], Span], x: Span, axes: Axes) -> Span:
+    """Reduce by halves, with an elementwise rule."""
+    terms = count(x, axes)
+    rest = [size for axis, size in enumerate(x.shape) if axis not in axes]
+    x = sp.rearrange(lambda v: jnp.moveaxis(v, axes, range(len(axes))).reshape(terms, *rest), x)
+    while terms > 1:
+        half = terms // 2
+        paired = combine(_part(x, 0, half, 0), _part(x, half, 2 * half, 0))
+        x = _join(paired, _part(x, 2 * half, terms, 0), 0) if terms % 2 else paired
+        terms -= half
+    return sp.rearrange(lambda v: v[0], x)
+
+
+def running(combine: Callable[[Span, Span], Span], x: Span, axis: int, reverse: bool) -> Span:
+    """A cumulative reduction by doubling, with an elementwise rule."""
+    terms, step = x.shape[axis], 1
+    while step < terms:
+        paired = combine(_part(x, 0, terms - step, axis), _part(x, step, terms, axis))
+        if reverse:
+            x = _join(paired, _part(x, terms - step, terms, axis), axis)
+        else:
+            x = _join(_part(x, 0, step, axis), paired, axis)
+        step *= 2
+    return x
+
+
+def reduce_extreme(x: Span, axes: Axes, greatest: bool) -> Span:
+    """A maximum or minimum. It keeps the form of an element that wins throughout the box."""
+    x = sp.tighten(x)
+    pick = jnp.max if greatest else jnp.min
+    result = Span(pick(x.lo, axes), pick(x.hi, axes), flags=any_flags(x, axes))
+    if x.form is None:
+        return result
+    contends = _contenders(x, axes, greatest)
+
+    def of_winner(part: Array) -> Array:
+        return lax.reduce_sum(where(contends, part, 0.0), axes)
+
+    form = Form(jax.vmap(of_winner)(x.form.slope), *map(of_winner, x.form[1:]))
+    flat = sp.flat_form(result.lo, result.hi)
+    return result.replace(form=sp.pick_form(contends.sum(axes) == 1, form, flat))
+
+
+def _contenders(x: Span, axes: Axes, greatest: bool) -> Array:
+    if greatest:
+        return x.hi >= jnp.max(x.lo, axes, keepdims=True)
+    return x.lo <= jnp.min(x.hi, axes, keepdims=True)
+
+
+def arg_extreme(x: Span, axis: int, dtype: np.dtype, greatest: bool) -> Span:
+    x = sp.tighten(x)
+    doubtful = jnp.any(fl.broadcast(x.has(NAN), x.shape), axis, keepdims=True)
+    contends = _contenders(x, (axis,), greatest) | doubtful
+    index = lax.broadcasted_iota(dtype, x.shape, axis)
+    lo = jnp.min(where(contends, index, x.shape[axis]), axis)
+    hi = jnp.max(where(contends, index, 0), axis)
+    # A tie between exact values goes to the first.
+    exact = jnp.all((~contends | (x.lo == x.hi)) & ~doubtful, axis)
+    return Span(lo, where(exact, lo, hi))
+
+
+def sort(x: Span, axis: int) -> Span:
+    """Each order statistic rises with every element. NaNs go last, and so act as +inf."""
+    x = sp.tighten(x)
+    flags = any_flags(x, (axis,))
+    flags = None if flags is None else jnp.expand_dims(flags & ~VOID, axis)
+    hi = where(x.has(NAN), INF, x.hi) if fl.is_float(x.hi) else x.hi
+    return Span(jnp.sort(x.lo, axis), jnp.sort(hi, axis), flags=flags)

@@ -1,0 +1,253 @@
+"""Which rule bounds which operation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import elementary as el
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import indexing, integers, linalg, logsumexp, powers, special, tables
+from jaxreject._intervals import piecewise as pw
+from jaxreject._intervals import reductions as rd
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.errors import UnsupportedPrimitive
+from jaxreject._intervals.graph import Node
+from jaxreject._intervals.span import Span
+
+Rule = Callable[..., Any]
+
+# Elementwise rules, by the kind of the first operand. They take spans.
+_ANY: dict[str, Rule] = {
+    "lt": pw.less,
+    "le": pw.less_equal,
+    "gt": lambda a, b: pw.less(b, a),
+    "ge": lambda a, b: pw.less_equal(b, a),
+    "eq": pw.equal,
+    "ne": lambda a, b: pw.logical_not(pw.equal(a, b)),
+    "lt_to": functools.partial(pw.total_order, pw.less),
+    "le_to": functools.partial(pw.total_order, pw.less_equal),
+    "select_n": pw.select,
+    "max": pw.maximum,
+    "min": pw.minimum,
+    "clamp": pw.clamp,
+    "sign": functools.partial(pw.staircase, lax.sign),
+}
+_BOOLEAN: dict[str, Rule] = _ANY | {
+    "not": pw.logical_not,
+    "and": pw.logical_and,
+    "or": pw.logical_or,
+    "xor": pw.logical_xor,
+}
+_BITWISE = {
+    "or": lax.bitwise_or,
+    "xor": lax.bitwise_xor,
+    "not": lax.bitwise_not,
+    "shift_left": lax.shift_left,
+    "shift_right_logical": lax.shift_right_logical,
+    "shift_right_arithmetic": lax.shift_right_arithmetic,
+    "population_count": lax.population_count,
+}
+_INTEGER: dict[str, Rule] = _ANY | {
+    "add": integers.add,
+    "sub": integers.subtract,
+    "neg": integers.negate,
+    "mul": integers.multiply,
+    "div": integers.divide,
+    "rem": integers.remainder,
+    "abs": integers.absolute,
+    "square": integers.square,
+    "and": integers.bitwise_and,
+    **{op: functools.partial(integers.bitwise, function) for op, function in _BITWISE.items()},
+}
+_FLOAT: dict[str, Rule] = _ANY | {
+    "add": ar.add,
+    "add_any": ar.add,
+    "sub": ar.subtract,
+    "neg": ar.negate,
+    "mul": ar.multiply,
+    "div": ar.divide,
+    "abs": ar.absolute,
+    "square": ar.square,
+    "same_value": ar.same_value,
+    "rem": pw.remainder,
+    "floor": functools.partial(pw.rounding, lax.floor),
+    "ceil": functools.partial(pw.rounding, lax.ceil),
+    "is_nan": pw.is_nan,
+    "is_finite": pw.is_finite,
+    "pow": lambda x, y: powers.power(x, _converted(y, x.lo.dtype)),
+    "exp": el.exp,
+    "exp2": el.exp2,
+    "expm1": el.expm1,
+    "log": el.log,
+    "log1p": el.log1p,
+    "rsqrt": el.rsqrt,
+    "sin": el.sin,
+    "cos": el.cos,
+    "tan": el.tan,
+    "cosh": el.cosh,
+    "atan2": el.atan2,
+    "lgamma": special.lgamma,
+    "digamma": special.digamma,
+    "bessel_i0e": special.bessel_i0e,
+    "bessel_i1e": special.bessel_i1e,
+    "library.log_ndtr": special.log_ndtr,
+    "logaddexp": logsumexp.logaddexp,
+    **el.MONOTONE,
+}
+
+
+def _elementwise(x: Span) -> dict[str, Rule]:
+    return _FLOAT if fl.is_float(x.lo) else _INTEGER if fl.is_integer(x.lo) else _BOOLEAN
+
+
+def _converted(x: Span, dtype: Any) -> Span:
+    if x.is_constant and x.lo.dtype != dtype:
+        return sp.constant(x.lo.astype(dtype)).flagged(x.flags)
+    return integers.convert(x, dtype)
+
+
+def _integer_power(node: Node, x: Span) -> Span:
+    return (powers.integer_power if fl.is_float(x.lo) else integers.power)(x, node.params["y"])
+
+
+def _round(node: Node, x: Span) -> Span:
+    return pw.rounding(lambda v: lax.round(v, node.params["rounding_method"]), x)
+
+
+def _move(node: Node, x: Span) -> Span:
+    params = node.params
+    moves: dict[str, Rule] = {
+        "broadcast_in_dim": lambda v: lax.broadcast_in_dim(
+            v, node.shape, params["broadcast_dimensions"]
+        ),
+        "reshape": lambda v: lax.reshape(v, node.shape, params["dimensions"]),
+    }
+    moved = sp.rearrange(moves.get(node.op, lambda v: node.primitive.bind(v, **params)), x)
+    return moved.replace(shift=x.shift)
+
+
+def _move_to_several(node: Node, x: Span) -> list[Span]:
+    def part(index: int) -> Span:
+        return sp.rearrange(lambda v: node.primitive.bind(v, **node.params)[index], x)
+
+    several = node.params["sizes"] if node.op == "split" else range(x.shape[node.params["axis"]])
+    return [part(index) for index in range(len(several))]
+
+
+def _concatenate(node: Node, *parts: Span) -> Span:
+    return sp.rearrange(lambda *v: lax.concatenate(v, node.params["dimension"]), *parts)
+
+
+def _stack(node: Node, *parts: Span) -> Span:
+    return sp.rearrange(lambda *v: jnp.stack(v, node.params["axis"]), *parts)
+
+
+def _pad(node: Node, x: Span, fill: Span) -> Span:
+    return sp.rearrange(lambda v, f: lax.pad(v, f, node.params["padding_config"]), x, fill)
+
+
+def _axes(node: Node) -> tuple[int, ...]:
+    return tuple(node.params["axes"])
+
+
+def _reduce_extreme(node: Node, x: Span) -> Span:
+    if node.op in ("reduce_or", "reduce_and") and x.lo.dtype != bool:
+        raise UnsupportedPrimitive(node.op, "on integers")
+    return rd.reduce_extreme(x, _axes(node), greatest=node.op in ("reduce_max", "reduce_or"))
+
+
+def _arg_extreme(node: Node, x: Span) -> Span:
+    return rd.arg_extreme(x, _axes(node)[0], node.dtype, greatest=node.op == "argmax")
+
+
+def _running(op: str, node: Node, x: Span) -> Span:
+    return rd.running(_elementwise(x)[op], x, node.params["axis"], node.params["reverse"])
+
+
+def _sort(node: Node, x: Span, *others: Span) -> list[Span]:
+    if others:
+        raise UnsupportedPrimitive("sort", "of several arrays")
+    return [rd.sort(x, node.params["dimension"])]
+
+
+def _dot_general(node: Node, a: Span, b: Span) -> Span:
+    if node.dtype == bool:
+        raise UnsupportedPrimitive("dot_general", "on booleans")
+    a, b = _converted(a, node.dtype), _converted(b, node.dtype)
+    return linalg.dot_general(a, b, node.params["dimension_numbers"])
+
+
+def _raw(x: Span) -> Any:
+    """The array behind a constant."""
+    return x.lo if x.flags is None else fl.module(x.lo).where(x.has(sp.NAN), np.nan, x.lo)
+
+
+def _interp(node: Node, x: Span, *constants: Span) -> Span:
+    knots, values, *outside = map(_raw, constants)
+    given = dict(zip(node.params["given"], outside, strict=True))
+    return tables.interp(x, knots, values, given.get("left"), given.get("right"))
+
+
+def _with_params(rule: Rule) -> Rule:
+    return lambda node, *spans: rule(*spans, **node.params)
+
+
+# Rules that take the node as well, for its parameters.
+_GENERAL: dict[str, Rule] = {
+    "convert_element_type": lambda node, x: integers.convert(x, node.dtype),
+    "integer_pow": _integer_power,
+    "round": _round,
+    **dict.fromkeys(
+        ("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"), _move
+    ),
+    "split": _move_to_several,
+    "unstack": _move_to_several,
+    "concatenate": _concatenate,
+    "stack": _stack,
+    "pad": _pad,
+    "dynamic_slice": _with_params(indexing.dynamic_slice),
+    "dynamic_update_slice": _with_params(indexing.dynamic_update_slice),
+    "gather": _with_params(indexing.gather),
+    "scatter": _with_params(indexing.scatter),
+    "scatter-add": _with_params(indexing.scatter_add),
+    "scatter_add": _with_params(indexing.scatter_add),
+    "reduce_sum": lambda node, x: rd.reduce_sum(x, _axes(node), "in_order" in node.params),
+    "reduce_prod": lambda node, x: rd.fold(_elementwise(x)["mul"], x, _axes(node)),
+    **dict.fromkeys(("reduce_max", "reduce_min", "reduce_or", "reduce_and"), _reduce_extreme),
+    "argmax": _arg_extreme,
+    "argmin": _arg_extreme,
+    "cumsum": _with_params(rd.cumsum),
+    "cumprod": functools.partial(_running, "mul"),
+    "cummax": functools.partial(_running, "max"),
+    "cummin": functools.partial(_running, "min"),
+    "cumlogsumexp": functools.partial(_running, "logaddexp"),
+    "sort": _sort,
+    "dot_general": _dot_general,
+    "triangular_solve": _with_params(linalg.triangular_solve),
+    "quadratic_form": _with_params(linalg.quadratic_form),
+    "logsumexp": _with_params(logsumexp.logsumexp),
+    "weighted_logsumexp": _with_params(logsumexp.weighted_logsumexp),
+    "log_softmax": _with_params(logsumexp.log_softmax),
+    "library.interp": _interp,
+    "library.searchsorted": lambda node, t, x: tables.searchsorted(_raw(t), x, **node.params),
+}
+
+
+def apply_rule(node: Node, operands: list[Span]) -> Span | list[Span]:
+    """Bound the result of a node that depends on the point."""
+    if node.op in _GENERAL:
+        result = _GENERAL[node.op](node, *operands)
+    elif rule := _elementwise(operands[0]).get(node.op):
+        result = rule(*sp.align(*operands))
+    else:
+        raise UnsupportedPrimitive(node.op)
+    if isinstance(result, list):
+        return [sp.expand(x, x.shape) for x in result]
+    if result.lo.dtype != node.dtype:
+        raise UnsupportedPrimitive(node.op, f"from {operands[0].lo.dtype} to {node.dtype}")
+    return sp.expand(result, node.shape)

@@ -1,0 +1,105 @@
+"""The gamma, Bessel and normal distribution functions."""
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import elementary as el
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, OVERFLOW, Span, flag
+
+_LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683623, -0.1214863
+
+
+def _to_pole(x: Span) -> Array:
+    """The distance to the nearest of 0, -1, -2, ..., or zero if the interval holds one."""
+    below = jnp.floor(x.lo)
+    between = fl.maximum(fl.minimum(x.lo - below, (below + 1) - x.hi), 0.0)
+    return where(x.lo > 0, x.lo, fl.unless_nan(between, 0.0))
+
+
+def lgamma(x: Span) -> Span:
+    """Convex between its poles, where it is +inf."""
+    x = sp.tighten(x)
+    ends = el.at_ends(lax.lgamma, x)
+    eps, gap, positive = fl.library_epsilon(x.lo), _to_pole(x), x.lo > 0
+    ratio = (x.hi - x.lo) / gap
+    # The second derivative is under 1/x + 1/x^2, and under (pi / sin(pi x))^2 left of zero.
+    sag = 0.1251 * ratio * ratio * where(positive, gap + 1, 2.5)
+    # The reflection formula puts lgamma(x) above -z log z, with z = 1 - x.
+    z = 1 - fl.minimum(x.lo, 0.0)
+    reflected = z * lax.log(z)
+    least = fl.minimum(*ends)
+    turns = (x.lo < _LGAMMA_ARGMIN) & (x.hi > _LGAMMA_ARGMIN)
+    floor = _LGAMMA_MIN - reflected
+    left = where(gap > 0, fl.maximum(fl.unless_nan(least - sag, -INF), floor), floor)
+    lo = where(x.lo >= 0, where(turns, _LGAMMA_MIN, least), left)
+    hi = where(gap > 0, fl.maximum(*ends), INF)
+    absolute = eps * (64 + 16 * fl.minimum(reflected, 1e30))
+    result = Span(fl.down(lo, 6 * eps) - absolute, fl.up(hi, 6 * eps) + absolute)
+    overflow = sp.spilled(ends[1], x.hi) & (x.hi > 1)
+    result = result.flagged(x.flags, flag(overflow, OVERFLOW))
+    return ar.chord(x, ends, result, (sag, 0.0), 6 * eps * result.magnitude + absolute)
+
+
+def digamma(x: Span) -> Span:
+    """Rises between its poles, where it is NaN."""
+    x = sp.tighten(x)
+    ends = el.at_ends(lax.digamma, x)
+    eps, gap, positive = fl.library_epsilon(x.lo), _to_pole(x), x.lo > 0
+    smooth = gap > 0
+    absolute = eps * where(positive | ~smooth, 32.0, 256 + 16 / gap**2)
+    lo = where(smooth, fl.down(ends[0], 16 * eps) - absolute, -INF)
+    hi = where(smooth | (x.lo == 0) & (x.hi > 0), fl.up(ends[1], 16 * eps) + absolute, INF)
+    result = Span(lo, hi, flags=sp.merge(x.flags, flag(~smooth, NAN)))
+    ratio = (x.hi - x.lo) / gap
+    sag = where(positive, 0.1251 * ratio * ratio * (1 + 2 / gap), INF)
+    return ar.chord(x, ends, result, (0.0, sag), 16 * eps * result.magnitude + absolute)
+
+
+# exp(-x) I0(x) is the mean of exp(-x (1 - cos t)), so f'' is at most 3/2 and falls like x^-2.5.
+_I0E = el.Monotone(
+    lax.bessel_i0e, lambda x, y: (0.0, fl.minimum(2 * y.hi / x.lo**2, 1.5)), 16, rises=False
+)
+
+
+def bessel_i0e(x: Span) -> Span:
+    return _I0E(ar.absolute(x))
+
+
+def bessel_i1e(x: Span) -> Span:
+    """The mean of cos t exp(-|x| (1 - cos t)), given the sign of x: |f''| <= 3/2 on each side."""
+    x = sp.tighten(x)
+    ends = el.at_ends(lax.bessel_i1e, x)
+    error = 48 * fl.library_epsilon(x.lo)
+    lo = where((x.lo < -1.54) & (x.hi > -1.56), -0.2192, fl.minimum(*ends))
+    hi = where((x.lo < 1.56) & (x.hi > 1.54), 0.2192, fl.maximum(*ends))
+    result = Span(fl.down(lo, error), fl.up(hi, error), flags=x.flags)
+    return ar.chord(x, ends, result, el.sags(x, (1.5, 1.5)), error * result.magnitude)
+
+
+def _log_ndtr_error(x: Array) -> Array:
+    # Up to the switch to a series, JAX takes the log of a number near one.
+    return 32 + 4 * jnp.clip(x, 0.0, 40.0) ** 2
+
+
+def log_ndtr(x: Span) -> Span:
+    """Rising and concave, with f'' in (-1, 0)."""
+    x = sp.tighten(x)
+    ends = el.at_ends(jax.scipy.special.log_ndtr, x)
+    eps = fl.library_epsilon(x.lo)
+    errors = [eps * _log_ndtr_error(v) for v in (x.lo, x.hi)]
+    # JAX's three-term series is off by 1e-11 relative where float64 switches to it.
+    errors = [error + 1e-10 for error in errors]
+    absolute = where((x.hi > -1) & (x.lo <= 8), np.asarray(4 * eps, x.lo.dtype), 0.0)
+    lo = fl.down(fl.unless_nan(ends[0], -INF), errors[0]) - absolute
+    hi = fl.minimum(fl.up(fl.unless_nan(ends[1], -INF), errors[1]) + absolute, 0.0)
+    undefined = flag((ends[0] != ends[0]) | (ends[1] != ends[1]), NAN)
+    result = Span(lo, hi).flagged(x.flags, undefined, flag(sp.spilled(lo, x.lo), OVERFLOW))
+    bend = lax.exp(-0.25 * fl.maximum(x.lo, 0.0) ** 2)
+    error = fl.maximum(*errors) * result.magnitude + absolute
+    return ar.chord(x, ends, result, el.sags(x, (bend, 0.0)), error)
