@@ -134,6 +134,10 @@ def multiply(a: Span, b: Span) -> Span:
     return sp.prune(sp.with_form(result, _product_form(a, b), 2))
 
 
+def multiply_add(a: Span, b: Span, c: Span) -> Span:
+    return add(*sp.align(multiply(a, b), c))
+
+
 def crosses_pole(x: Span) -> Array:
     """Whether 1 / x takes both signs: the sign of a zero at an end counts."""
     xp = fl.module(x.lo, x.hi)

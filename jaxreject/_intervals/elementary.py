@@ -127,7 +127,7 @@ def sags(x: Span, bend: Pair) -> Pair:
     return below, above
 
 
-def _odd(x: Span, size: Array) -> Pair:
+def odd(x: Span, size: Array) -> Pair:
     """For a function that is convex left of zero and concave right of it."""
     return where(x.hi > 0, size, 0.0), where(x.lo < 0, size, 0.0)
 
@@ -137,35 +137,35 @@ def _to_edge(x: Span) -> Array:
 
 
 def _gaussian_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, 2.26 * x.magnitude * lax.exp(-(ar.least_magnitude(x) ** 2)))
+    return odd(x, 2.26 * x.magnitude * lax.exp(-(ar.least_magnitude(x) ** 2)))
 
 
 def _arcsine_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, x.magnitude / _to_edge(x) ** 1.5)
+    return odd(x, x.magnitude / _to_edge(x) ** 1.5)
 
 
 def _logistic_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, fl.minimum(lax.exp(-ar.least_magnitude(x)), 0.0963))
+    return odd(x, fl.minimum(lax.exp(-ar.least_magnitude(x)), 0.0963))
 
 
 def _tanh_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, fl.minimum(8 * lax.exp(-2 * ar.least_magnitude(x)), 0.77))
+    return odd(x, fl.minimum(8 * lax.exp(-2 * ar.least_magnitude(x)), 0.77))
 
 
 def _atan_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, fl.minimum(2 / ar.least_magnitude(x) ** 3, 0.65))
+    return odd(x, fl.minimum(2 / ar.least_magnitude(x) ** 3, 0.65))
 
 
 def _asinh_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, fl.minimum(1 / ar.least_magnitude(x) ** 2, 0.385))
+    return odd(x, fl.minimum(1 / ar.least_magnitude(x) ** 2, 0.385))
 
 
 def _erf_inv_bend(x: Span, y: Span) -> Pair:
-    return _odd(x, 1.58 * y.magnitude * lax.exp(2 * y.magnitude**2))[::-1]
+    return odd(x, 1.58 * y.magnitude * lax.exp(2 * y.magnitude**2))[::-1]
 
 
 def _cbrt_bend(x: Span, _: Span) -> Pair:
-    return _odd(x, 0.223 * ar.least_magnitude(x) ** (-5 / 3))
+    return odd(x, 0.223 * ar.least_magnitude(x) ** (-5 / 3))
 
 
 def _growing_error(x: Array) -> Array:
@@ -199,7 +199,7 @@ MONOTONE = {
         8,
         (1.0, INF),
     ),
-    "atanh": Monotone(lax.atanh, lambda x, y: _odd(x, 2 / _to_edge(x) ** 2)[::-1], 8, _UNIT),
+    "atanh": Monotone(lax.atanh, lambda x, y: odd(x, 2 / _to_edge(x) ** 2)[::-1], 8, _UNIT),
     "erf": Monotone(lax.erf, _gaussian_bend, 12, image=_UNIT),
     "erfc": Monotone(
         lax.erfc, lambda x, y: _gaussian_bend(x, y)[::-1], _erfc_error, image=(0, 2), rises=False
@@ -241,8 +241,10 @@ def cos(x: Span) -> Span:
     return _wave(x, lax.cos, lambda v: -lax.sin(v))
 
 
-def times_pi(x: Span) -> Span:
-    return ar.multiply(x, sp.constant(np.asarray(math.pi, x.lo.dtype)))
+def in_units(x: Span, factor: float) -> Span:
+    """Multiply by a real number, for functions that never round it or the product."""
+    scaled = ar.multiply(x, sp.constant(np.asarray(factor, x.lo.dtype)))
+    return sp.widen(scaled, 2 * fl.library_epsilon(x.lo))
 
 
 def tan(x: Span) -> Span:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreject._intervals import loops, rules
+from jaxreject._intervals import fences, loops, rules
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.flatten import flatten
 from jaxreject._intervals.graph import VARYING_CASTS, Graph, Node
@@ -22,6 +22,7 @@ def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
     ]
     outputs = flatten(graph, closed, inputs)
     values: dict[Node, Any] = {}
+    steps: dict[Node, int] = {}  # Since the last fence.
     varying: set[Node] = set()  # Inside `shard_map`, a known value may still need its cast.
 
     def operand(node: Node) -> Any:
@@ -42,7 +43,11 @@ def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
             operands = [operand(arg) for arg in node.args]
             values[node] = loops.scan(evaluate, node.params, operands, coordinates)
         else:
-            values[node] = rules.apply_rule(node, [as_span(operand(arg)) for arg in node.args])
+            result = rules.apply_rule(node, [as_span(operand(arg)) for arg in node.args])
+            steps[node] = 1 + max(steps.get(arg, 0) for arg in node.args)
+            if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Span):
+                result, steps[node] = fences.fence(result), 0
+            values[node] = result
     return [values[node] for node in outputs]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from jaxreject._intervals import library, patterns
+from jaxreject._intervals import inlined, library, patterns
 from jaxreject._intervals.graph import VARYING_CASTS, Graph, Node
 
 # Custom derivatives play no part in the value, so these are plain calls.
@@ -25,6 +25,7 @@ _IDENTITIES = {
     "copy",
     "copy_p",
     "name",
+    "stage",
     "device_put",
     "optimization_barrier",
     "sharding_constraint",
@@ -68,7 +69,7 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
             return flatten(graph, eqn.params["jaxprs"].solve, operands)
     if not eqn.primitive.multiple_results:
         node = graph.apply(op, args, avals[0], eqn.primitive, **eqn.params)
-        return [patterns.simplify(graph, node)]
+        return [inlined.recognise(flatten, graph, patterns.simplify(graph, node))]
     params = dict(eqn.params)
     if op == "scan" and any(arg.dependent for arg in args):
         inner = params["jaxpr"].jaxpr.outvars

@@ -120,3 +120,10 @@ def sum_error(terms: int) -> float:
 def dot_error(terms: int) -> float:
     """As `sum_error`, for matrix products: they add long runs in order."""
     return min(terms / 2, 8 + terms / 16)
+
+
+def product_sum_error(terms: int) -> float:
+    """As `sum_error`, for a sum of products that broadcast or have axes of length one."""
+    if jax.__version_info__ >= (0, 12):
+        return 2 * sum_error(terms) if terms > 64 else sum_error(terms)
+    return min(dot_error(terms), 400.0)  # It becomes a matrix product, in blocks.

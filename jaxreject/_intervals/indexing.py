@@ -93,7 +93,7 @@ def _anywhere(exact: Span, x: Span, updates: Span, indices: Sequence[Span], adds
         zero = sp.constant(np.zeros((), x.lo.dtype))
         maybe = pw.hull([np.True_, np.True_], [updates, zero], np.False_)
         maybe = sp.expand(Span(maybe.lo, maybe.hi, flags=maybe.flags), updates.shape)
-        error = math.prod(updates.shape) / 2
+        error = math.prod(updates.shape)
         blurred = rd.accumulate([x, maybe], lambda v, u: v + u.sum(dtype=u.dtype), error)
     else:
         flags = _all_flags(updates)
@@ -127,5 +127,5 @@ def scatter_add(x: Span, indices: Span, updates: Span, **params: Any) -> Span:
         return lax.scatter_add(value, indices.lo, new, numbers, mode=params["mode"])
 
     terms = 1 if params["unique_indices"] else math.prod(indices.shape[:-1])
-    exact = rd.accumulate([x, updates], total, terms / 2)
+    exact = rd.accumulate([x, updates], total, terms)
     return _anywhere(exact, x, updates, [indices], adds=True)

@@ -16,6 +16,17 @@ from jaxreject._intervals.graph import Graph, Node
 
 Candidate = tuple[Callable[..., Any], dict[str, Any]]
 
+# By the name of the call that each makes, where it makes one: that varies with the JAX version.
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "log_ndtr": jax.scipy.special.log_ndtr,
+    "ndtr": jax.scipy.special.ndtr,
+    "_ndtri": jax.scipy.special.ndtri,
+    "_betaln": jax.scipy.special.betaln,
+    "gamma_real": jax.scipy.special.gamma,
+    "sinc": jnp.sinc,
+    "signbit": jnp.signbit,
+}
+
 
 def called_jaxpr(eqn: Any) -> Any:
     return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params)
@@ -32,8 +43,8 @@ def _interp(*args: Any, given: tuple[str, ...]) -> Any:
 
 def _candidates(name: str, args: Sequence[Node]) -> Iterator[Candidate]:
     dependent = [arg.dependent for arg in args]
-    if name == "log_ndtr" and dependent == [True]:
-        yield jax.scipy.special.log_ndtr, {}
+    if name in _ELEMENTWISE and any(dependent) and all(a.dtype.kind == "f" for a in args):
+        yield _ELEMENTWISE[name], {}
     if name == "searchsorted" and dependent == [False, True] and len(args[0].shape) == 1:
         for side in ("left", "right"):
             yield jnp.searchsorted, {"side": side}
@@ -56,7 +67,7 @@ def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
 
 def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> Node | None:
     """One node for the whole call, if it is to a known library function."""
-    name = _name(eqn)
+    name = "" if graph.is_template else _name(eqn)
     for function, params in _candidates(name, args):
         if _matches(eqn, functools.partial(function, **params)):
             result = eqn.outvars[0].aval

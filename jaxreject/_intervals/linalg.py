@@ -32,7 +32,7 @@ def dot_general(a: Span, b: Span, dimension_numbers: Any) -> Span:
     shape = np.broadcast_shapes(a.shape, b.shape)
     multiply = ar.multiply if fl.is_float(a.lo) else integers.multiply
     products = sp.expand(multiply(*sp.align(a, b)), shape)
-    return rd.reduce_sum(products, tuple(range(first_summed, len(shape))), in_order=True)
+    return rd.reduce_sum(products, tuple(range(first_summed, len(shape))), fl.dot_error)
 
 
 def triangular_solve(a: Span, b: Span, **params: Any) -> Span:

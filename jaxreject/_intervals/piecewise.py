@@ -57,6 +57,11 @@ def is_finite(x: Span) -> Span:
     return _verdict(x.magnitude < INF, (x.lo < INF) & (x.hi > -INF), x)
 
 
+def signbit(x: Span) -> Span:
+    unsure = x.has(NAN)
+    return Span(jnp.signbit(x.hi) & ~unsure, jnp.signbit(x.lo) | unsure)
+
+
 def logical_not(x: Span) -> Span:
     return Span(~x.hi, ~x.lo, flags=x.flags)
 

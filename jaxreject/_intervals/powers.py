@@ -103,3 +103,16 @@ def _with_chord(x: Span, c: Array, result: Span, error: Array) -> Span:
     sag = where((x.lo > 0) | (x.hi < 0), 0.1251 * abs(curvature) * fl.maximum(*sizes), INF)
     convex = (curvature > 0) != jnp.signbit(ends[0])
     return ar.chord(x, ends, result, (where(convex, sag, 0.0), where(convex, 0.0, sag)), error)
+
+
+def polynomial(x: Span, *coefficients: Span) -> Span:
+    """Horner's rule, with the constant term first."""
+    result = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = ar.multiply_add(*sp.align(result, x, coefficient))
+    return result
+
+
+def one_minus_square(x: Span) -> Span:
+    one = sp.constant(np.ones((), x.lo.dtype))
+    return sp.widen(ar.subtract(one, ar.square(x)), 2 * fl.epsilon(x.lo))

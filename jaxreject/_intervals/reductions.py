@@ -35,7 +35,8 @@ def accumulate(
 ) -> Span:
     """Apply `total`, which adds up elements of its operands, with `error` epsilons of rounding.
 
-    `union` does to flags what `total` does to numbers.
+    The error is that of the function's sum plus that of ours. `union` does to flags what
+    `total` does to numbers.
     """
     terms = [sp.expand(x, x.shape) for x in terms]
     if fl.is_integer(terms[0].lo):
@@ -43,8 +44,7 @@ def accumulate(
         ends = total(*(x.lo for x in terms)), total(*(x.hi for x in terms))
         flags = _unite([sp.full_flags(x) for x in terms], total, union)
         return integers.from_real(*ends, copy, Span(*ends, flags=flags))
-    # Our own sums err as much as the function's.
-    pad = (2 * error + 1) * fl.epsilon(terms[0].lo) if error else 0.0
+    pad = (error + 1) * fl.epsilon(terms[0].lo) if error else 0.0
     lo = total(*(fl.down(x.lo, pad) for x in terms))
     hi = total(*(fl.up(x.hi, pad) for x in terms))
     marked = [x.flagged(flag(x.magnitude == INF, _INFINITE_TERM)) for x in terms]
@@ -73,18 +73,25 @@ def _unite(
     return sp.merge(*(flag(total(*(f & bit for f in flags)) > 0, bit) for bit in bits))
 
 
-def reduce_sum(x: Span, axes: Axes, in_order: bool = False) -> Span:
-    if count(x, axes) == 1:
+def reduce_sum(x: Span, axes: Axes, error: Callable[[int], float] = fl.sum_error) -> Span:
+    terms = count(x, axes)
+    if terms == 1:
         return sp.rearrange(lambda v: lax.squeeze(v, axes), x)
-    error = (fl.dot_error if in_order else fl.sum_error)(count(x, axes))
+
+    def total(value: Array) -> Array:
+        if terms > 32 and fl.is_float(value):
+            # Hide any product from XLA, which would add it up less accurately.
+            value = fl.unless_nan(value, np.nan)
+        return lax.reduce_sum(value, axes)
+
     return accumulate(
-        [x], lambda v: lax.reduce_sum(v, axes), error, lambda v: lax.reduce_or(v, axes)
+        [x], total, error(terms) + fl.sum_error(terms), lambda v: lax.reduce_or(v, axes)
     )
 
 
 def cumsum(x: Span, axis: int, reverse: bool) -> Span:
     terms = x.shape[axis]
-    error = min(terms / 2, 2 * fl.sum_error(terms))
+    error = min(terms, 4 * fl.sum_error(terms))
     return accumulate([x], lambda v: lax.cumsum(v, axis, reverse), error)
 
 

@@ -96,6 +96,19 @@ _FLOAT: dict[str, Rule] = _ANY | {
     "bessel_i0e": special.bessel_i0e,
     "bessel_i1e": special.bessel_i1e,
     "library.log_ndtr": special.log_ndtr,
+    "library.ndtr": special.NDTR,
+    "library.ndtri": special.NDTRI,
+    "library.betaln": special.betaln,
+    "library.gamma_real": special.gamma,
+    "library.sinc": special.sinc,
+    "library.signbit": pw.signbit,
+    "log2": lambda x: el.in_units(el.log(x), 1 / np.log(2)),
+    "sinpi": lambda x: el.sin(el.in_units(x, np.pi)),
+    "cospi": lambda x: el.cos(el.in_units(x, np.pi)),
+    "fma": ar.multiply_add,
+    "fmuladd": ar.multiply_add,
+    "polynomial": powers.polynomial,
+    "one_minus_square": powers.one_minus_square,
     "logaddexp": logsumexp.logaddexp,
     **el.MONOTONE,
 }
@@ -153,6 +166,18 @@ def _pad(node: Node, x: Span, fill: Span) -> Span:
 
 def _axes(node: Node) -> tuple[int, ...]:
     return tuple(node.params["axes"])
+
+
+def _reduce_sum(node: Node, x: Span) -> Span:
+    if "in_order" in node.params:
+        return rd.reduce_sum(x, _axes(node), fl.dot_error)
+    terms = node.args[0]
+    while terms.op in ("reshape", "squeeze", "transpose", "same_value"):
+        terms = terms.args[0]
+    weighted = any(not arg.dependent and arg.shape for arg in terms.args)
+    uneven = 1 in terms.shape or any(arg.op == "broadcast_in_dim" for arg in terms.args)
+    is_dot = terms.op in ("mul", "div", "square", "integer_pow") and (weighted or uneven)
+    return rd.reduce_sum(x, _axes(node), fl.product_sum_error if is_dot else fl.sum_error)
 
 
 def _reduce_extreme(node: Node, x: Span) -> Span:
@@ -215,8 +240,10 @@ _GENERAL: dict[str, Rule] = {
     "gather": _with_params(indexing.gather),
     "scatter": _with_params(indexing.scatter),
     "scatter-add": _with_params(indexing.scatter_add),
-    "scatter_add": _with_params(indexing.scatter_add),
-    "reduce_sum": lambda node, x: rd.reduce_sum(x, _axes(node), "in_order" in node.params),
+    "scatter-sub": lambda node, x, at, updates: indexing.scatter_add(
+        x, at, _elementwise(x)["neg"](updates), **node.params
+    ),
+    "reduce_sum": _reduce_sum,
     "reduce_prod": lambda node, x: rd.fold(_elementwise(x)["mul"], x, _axes(node)),
     **dict.fromkeys(("reduce_max", "reduce_min", "reduce_or", "reduce_and"), _reduce_extreme),
     "argmax": _arg_extreme,

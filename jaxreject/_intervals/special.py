@@ -1,4 +1,4 @@
-"""The gamma, Bessel and normal distribution functions."""
+"""The gamma, beta, Bessel, sinc and normal distribution functions."""
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -8,6 +8,7 @@ from jax import lax
 from jaxreject._intervals import arithmetic as ar
 from jaxreject._intervals import elementary as el
 from jaxreject._intervals import floats as fl
+from jaxreject._intervals import piecewise as pw
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._intervals.span import NAN, OVERFLOW, Span, flag
@@ -103,3 +104,67 @@ def log_ndtr(x: Span) -> Span:
     bend = lax.exp(-0.25 * fl.maximum(x.lo, 0.0) ** 2)
     error = fl.maximum(*errors) * result.magnitude + absolute
     return ar.chord(x, ends, result, el.sags(x, (bend, 0.0)), error)
+
+
+def _ndtr_bend(x: Span, _: Span) -> el.Pair:
+    return el.odd(x, 0.4 * x.magnitude * lax.exp(-0.5 * ar.least_magnitude(x) ** 2))
+
+
+def _ndtri_bend(_: Span, y: Span) -> el.Pair:
+    size = 6.3 * y.magnitude * lax.exp(y.magnitude**2)
+    return where(y.lo < 0, size, 0.0), where(y.hi > 0, size, 0.0)
+
+
+def _ndtr_error(x: Array) -> Array:
+    return 32 + 3 * jnp.clip(x, -40.0, 0.0) ** 2
+
+
+NDTR = el.Monotone(jax.scipy.special.ndtr, _ndtr_bend, _ndtr_error, image=(0.0, 1.0))
+NDTRI = el.Monotone(jax.scipy.special.ndtri, _ndtri_bend, 32, domain=(0.0, 1.0))
+
+
+def gamma(x: Span) -> Span:
+    """By way of lgamma. Left of zero the sign alternates, and the poles are NaN."""
+    x = sp.tighten(x)
+    size = el.exp(lgamma(x))
+    smooth = _to_pole(x) > 0
+    odd = jnp.fmod(jnp.floor(x.lo), 2) == -1
+    negative = Span(smooth & odd, where(smooth, odd, jnp.signbit(x.lo)))
+    return pw.select(negative, size, ar.negate(size)).flagged(flag(~smooth & (x.lo < 0), NAN))
+
+
+def betaln(a: Span, b: Span) -> Span:
+    """Falls with each positive argument. The three lgammas cancel, so they give only the form."""
+    a, b = sp.tighten(a), sp.tighten(b)
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    corners = [jnp.stack([fl.broadcast(v, shape) for v in (x.hi, x.lo)]) for x in (a, b)]
+    ends = jax.scipy.special.betaln(*corners)
+    smaller = jnp.clip(fl.minimum(*corners), 1.0, 1e30)
+    eps = fl.library_epsilon(ends)
+    absolute = eps * (256 + 16 * smaller * lax.log(smaller))
+    negative = (a.lo < 0) | (b.lo < 0)
+    lo = where(negative, -INF, fl.unless_nan(fl.down(ends[0], 16 * eps) - absolute[0], -INF))
+    hi = where(negative, INF, fl.unless_nan(fl.up(ends[1], 16 * eps) + absolute[1], INF))
+    undefined = negative | (ends != ends).any(0)
+    result = Span(lo, hi).flagged(a.flags, b.flags, flag(undefined, NAN))
+    result = result.flagged(flag(~(a.hi + b.hi < 2.0**-10 * np.finfo(lo.dtype).max), OVERFLOW))
+    total = lgamma(ar.add(a, b))
+    form = ar.subtract(ar.add(*sp.align(lgamma(a), lgamma(b))), total).form
+    if form is None:
+        return result
+    error = absolute[0] + 16 * eps * (result.magnitude + total.magnitude)
+    form = form._replace(radius=form.radius + error)
+    return sp.prune(sp.with_form(result.replace(loose=True), form))
+
+
+def sinc(x: Span) -> Span:
+    """Smooth through zero, where the quotient that defines it cannot be bounded."""
+    x = sp.tighten(x)
+    ends = el.at_ends(jnp.sinc, x)
+    nearest, error = ar.least_magnitude(x), 16 * fl.library_epsilon(x.lo)
+    bend, height = fl.minimum(7 / nearest, 3.3), fl.minimum(0.3184 / nearest, 1 + error)
+    sag = el.sags(x, (bend, bend))
+    lo = fl.maximum(fl.unless_nan(fl.minimum(*ends) - sag[0] - error, -INF), -height)
+    hi = fl.minimum(fl.unless_nan(fl.maximum(*ends) + sag[1] + error, INF), height)
+    undefined = x.magnitude > np.finfo(lo.dtype).max / 3.2
+    return ar.chord(x, ends, Span(lo, hi).flagged(x.flags, flag(undefined, NAN)), sag, error)
