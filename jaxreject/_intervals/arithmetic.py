@@ -95,7 +95,9 @@ def _scale(x: Span, factor: Span, divide: bool) -> Span:
     result = Span(lo, hi, flags=flags, loose=x.loose)
     if x.form is None:
         return result
-    form = Form(apply(x.form.slope), apply(x.form.offset), apply(x.form.radius, abs(c)))
+    # Disguise the constant, or XLA may move it onto a later factor, where it can underflow.
+    slope = apply(x.form.slope, where(x.form.radius < 0, 0.0, c))
+    form = Form(slope, apply(x.form.offset), apply(x.form.radius, abs(c)))
     return sp.with_form(result, form, 2 if divide else 1.5)
 
 

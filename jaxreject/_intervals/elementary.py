@@ -195,7 +195,7 @@ MONOTONE = {
     "asinh": Monotone(lax.asinh, _asinh_bend, 8),
     "acosh": Monotone(
         lax.acosh,
-        lambda x, y: (x.lo / (x.lo + 1) / (x.lo - 1) / jnp.sinh(y.lo), 0.0),
+        lambda x, y: ((x.lo - 1) ** -1.5 * lax.rsqrt(x.lo + 1), 0.0),
         8,
         (1.0, INF),
     ),
@@ -273,7 +273,7 @@ def atan2(y: Span, x: Span) -> Span:
     (_, m, reach_y), (_, n, reach_x) = sp.flat_form(y.lo, y.hi), sp.flat_form(x.lo, x.hi)
     p, q = sp.form_of(y), sp.form_of(x)
     norm, nearest = jnp.hypot(m, n), jnp.hypot(ar.least_magnitude(y), ar.least_magnitude(x))
-    by_y, by_x = n / norm / norm, -m / norm / norm
+    by_y, by_x = n / norm * (1 / norm), -m / norm * (1 / norm)  # The square may overflow.
     reach = jnp.hypot(reach_y, reach_x)
     radius = abs(by_y) * p.radius + abs(by_x) * q.radius + 0.51 * (reach / nearest) ** 2
     radius += error * (result.magnitude + 4 * reach / nearest) + 2 * fl.tiny(reach) * reach

@@ -79,7 +79,7 @@ def _summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
         fall, rise, radius = sp.form_range(x.form)
         middle = 0.5 * (fall + rise)
         below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
-        useful = fl.both(above - below < upper - lower, ~x.has(NAN))
+        useful = fl.stored(fl.both(above - below < upper - lower, ~x.has(NAN)))
         slope = where(useful, x.form.slope.reshape(shape), 0.0)
         tilted_lower, tilted_upper = where(useful, below, lower), where(useful, above, upper)
     fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OVERFLOW)

@@ -66,10 +66,10 @@ def _fold(node: Node) -> np.ndarray | None:
         return broadcast_in_dim(first, node.params)
     if node.op in VARYING_CASTS:
         return first
+    if node.op != "convert_element_type":
+        return None
     truncates = first.dtype.kind == "f" and node.dtype != bool and node.dtype.kind != "f"
-    if node.op == "convert_element_type" and not truncates:
-        return first.astype(node.dtype)
-    return None
+    return None if truncates else first.astype(node.dtype)
 
 
 def _known(value: Array, dtype: Any) -> np.ndarray | None:

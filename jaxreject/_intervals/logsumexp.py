@@ -100,7 +100,7 @@ def _with_tangent(terms: Sequence[Span], axes: rd.Axes, result: Span, error: flo
     eps = fl.library_epsilon(result.lo)
     floor = jnp.expand_dims(result.lo, axes)
     heaviest = [lax.exp(fl.minimum(x.hi - floor, 0.0)) for x in terms]
-    matters = [~(q < eps * eps) for q in heaviest]
+    matters = [fl.stored(~(q < eps * eps)) for q in heaviest]
     flats = [sp.flat_form(x.lo, x.hi) for x in terms]
     middles = [where(m, flat.offset, -INF) for m, flat in zip(matters, flats, strict=True)]
     top = total(middles, jnp.max)

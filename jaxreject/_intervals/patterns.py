@@ -1,5 +1,6 @@
 """Expressions that are bounded better whole than step by step, recognised by their structure."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -48,11 +49,11 @@ def _maximum_of(node: Node) -> tuple[Node, bool] | None:
         test, zero, node = node.args
         if _peel(test, "is_finite") is not node or not _is(zero, 0):
             return None
-    if node.op == "max":
-        node = next((a for a, b in _both_orders(node) if _is(b, -np.inf)), node)
-    node, index = _unbroadcast(node)
-    in_place = np.array_equal(index.ravel(), np.arange(index.size))
-    return (node, guarded) if node.op == "reduce_max" and in_place else None
+    size = math.prod(node.shape)
+    top = _in_order(node, size)
+    if top is not None and top.op == "max":
+        top = next((_in_order(a, size) for a, b in _both_orders(top) if _is(b, -np.inf)), None)
+    return (top, guarded) if top is not None and top.op == "reduce_max" else None
 
 
 def _shifted(node: Node | None, axes: tuple[int, ...]) -> tuple[Node, Node, bool] | None:
@@ -74,7 +75,7 @@ def _in_order(node: Node, size: int) -> Node | None:
 
 
 def _logsumexp(graph: Graph, node: Node) -> Node | None:
-    size = int(np.prod(node.shape))
+    size = math.prod(node.shape)
     for logarithm, added in _both_orders(node):
         if logarithm.op != "log" or logarithm.shape != node.shape or added.shape != node.shape:
             continue

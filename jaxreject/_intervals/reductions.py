@@ -136,7 +136,7 @@ def reduce_extreme(x: Span, axes: Axes, greatest: bool) -> Span:
     result = Span(pick(x.lo, axes), pick(x.hi, axes), flags=any_flags(x, axes))
     if x.form is None:
         return result
-    contends = _contenders(x, axes, greatest)
+    contends = fl.stored(_contenders(x, axes, greatest))
 
     def of_winner(part: Array) -> Array:
         return lax.reduce_sum(where(contends, part, 0.0), axes)

@@ -142,6 +142,8 @@ def betaln(a: Span, b: Span) -> Span:
     smaller = jnp.clip(fl.minimum(*corners), 1.0, 1e30)
     eps = fl.library_epsilon(ends)
     absolute = eps * (256 + 16 * smaller * lax.log(smaller))
+    if jax.__version_info__ < (0, 12):
+        absolute += 1e-5  # Its series for large arguments is off by up to 1.4e-6.
     negative = (a.lo < 0) | (b.lo < 0)
     lo = where(negative, -INF, fl.unless_nan(fl.down(ends[0], 16 * eps) - absolute[0], -INF))
     hi = where(negative, INF, fl.unless_nan(fl.up(ends[1], 16 * eps) + absolute[1], INF))

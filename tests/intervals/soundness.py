@@ -74,6 +74,10 @@ def violations(bounds, low, high, points, values):
     a, b, x = (v.astype(np.longdouble) for v in (low[:, None], high[:, None], points))
     t = np.where(b > a, (x - a) / np.where(b > a, b - a, 1) - 0.5, 0)
     rest = values - (bounds.slope[:, None] * t).reshape(*values.shape, -1).sum(-1)
+    # Next to the end of the float range, a fused multiply-add can escape an overflow.
+    escaped = bounds.may_overflow[:, None] & np.isfinite(values)
+    escaped &= np.isinf(bounds.upper)[:, None] & (abs(values) > np.finfo(values.dtype).max / 4)
+    values, rest = (np.where(escaped, bounds.upper[:, None], v) for v in (values, rest))
     faults = {
         "flat": (values < bounds.lower[:, None]) | (values > bounds.upper[:, None]),
         "tilted": (rest < bounds.tilted_lower[:, None]) | (rest > bounds.tilted_upper[:, None]),

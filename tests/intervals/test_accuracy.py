@@ -1,0 +1,47 @@
+"""XLA's functions are as accurate as the allowances assume: the true values lie in the bounds."""
+
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+import pytest
+
+from tests.intervals.soundness import FLOATS, enclosures, precision
+
+mp = pytest.importorskip("mpmath")
+
+# Each maps u in (0, 1) to the range that matters.
+CASES = {
+    "exp": (jnp.exp, mp.exp, lambda u: 160 * u - 80),
+    "log": (jnp.log, mp.log, lambda u: 4 * u**4),
+    "log1p": (jnp.log1p, mp.log1p, lambda u: 2 * u - 1),
+    "sin": (jnp.sin, mp.sin, lambda u: 10 ** (9 * u - 2)),
+    "tanh": (jnp.tanh, mp.tanh, lambda u: 10 * u),
+    "power": (lambda x: x**-2.5, lambda x: x**-2.5, lambda u: 10 ** (16 * u - 8)),
+    "erf": (special.erf, mp.erf, lambda u: 5 * u),
+    "erfc": (special.erfc, mp.erfc, lambda u: 12 * u - 3),
+    "erfinv": (special.erfinv, mp.erfinv, lambda u: 1 - u**3),
+    "lgamma": (special.gammaln, mp.loggamma, lambda u: 10 ** (12 * u**2 - 2)),
+    "digamma": (special.digamma, mp.digamma, lambda u: 10 ** (6 * u - 2)),
+    "i0e": (special.i0e, lambda x: mp.besseli(0, x) * mp.exp(-x), lambda u: 30 * u),
+    "log_ndtr": (special.log_ndtr, lambda x: mp.log(mp.ncdf(x)), lambda u: 42 * u - 30),
+    "betaln": (
+        lambda x: special.betaln(x, 2.5),
+        lambda x: mp.log(mp.beta(x, 2.5)),
+        lambda u: 10 ** (8 * u - 2),
+    ),
+}
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_true_values_lie_within_the_bounds(dtype):
+    u = np.random.default_rng(8).uniform(0.01, 1, 200)
+    points = np.stack([spread(u) for _, _, spread in CASES.values()], 1).astype(dtype)
+    functions = [lambda x, i=i, f=case[0]: f(x[i]) for i, case in enumerate(CASES.values())]
+    with precision(dtype):
+        found = enclosures(functions, points, points)
+    with mp.workprec(200):
+        for (name, (_, exact, _)), bounds, column in zip(
+            CASES.items(), found, points.T, strict=True
+        ):
+            for x, lower, upper in zip(column, bounds.lower, bounds.upper, strict=True):
+                assert float(lower) <= exact(mp.mpf(float(x))) <= float(upper), (name, x)
