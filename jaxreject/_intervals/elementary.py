@@ -4,9 +4,9 @@ Each `error` is in library epsilons, and covers two evaluations: ours at an end 
 and the function's own inside it.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +90,8 @@ def log1p(x: Span) -> Span:
     return _logarithm(restrict(x, -1.0), lax.log1p, 6)
 
 
-class Monotone(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Monotone:
     """A monotone function. `bend(x, y)` bounds -f'' and f'' from above, given y = f(x)."""
 
     function: Callable[[Array], Array]

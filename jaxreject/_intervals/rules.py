@@ -37,13 +37,14 @@ _ANY: dict[str, Rule] = {
     "clamp": pw.clamp,
     "sign": functools.partial(pw.staircase, lax.sign),
 }
-_BOOLEAN: dict[str, Rule] = _ANY | {
+_BOOLEAN: dict[str, Rule] = {
+    **_ANY,
     "not": pw.logical_not,
     "and": pw.logical_and,
     "or": pw.logical_or,
     "xor": pw.logical_xor,
 }
-_BITWISE = {
+_BITWISE: dict[str, Rule] = {
     "or": lax.bitwise_or,
     "xor": lax.bitwise_xor,
     "not": lax.bitwise_not,
@@ -52,7 +53,8 @@ _BITWISE = {
     "shift_right_arithmetic": lax.shift_right_arithmetic,
     "population_count": lax.population_count,
 }
-_INTEGER: dict[str, Rule] = _ANY | {
+_INTEGER: dict[str, Rule] = {
+    **_ANY,
     "add": integers.add,
     "sub": integers.subtract,
     "neg": integers.negate,
@@ -64,7 +66,8 @@ _INTEGER: dict[str, Rule] = _ANY | {
     "and": integers.bitwise_and,
     **{op: functools.partial(integers.bitwise, function) for op, function in _BITWISE.items()},
 }
-_FLOAT: dict[str, Rule] = _ANY | {
+_FLOAT: dict[str, Rule] = {
+    **_ANY,
     "add": ar.add,
     "add_any": ar.add,
     "sub": ar.subtract,

@@ -184,7 +184,7 @@ def expand(x: Span, shape: tuple[int, ...]) -> Span:
     hi = lo if x.is_constant else fl.broadcast(x.hi, shape)
     form = None
     if x.form is not None and x.form.slope is not None:
-        slope, offset, radius = x.form
+        slope, offset, radius = x.form.slope, x.form.offset, x.form.radius
         if missing := len(shape) + 1 - slope.ndim:
             slope = slope.reshape(len(slope), *(1,) * missing, *slope.shape[1:])
         slope = fl.broadcast(slope, (len(slope), *shape))
