@@ -1,0 +1,1 @@
+"""Loops that turn judged proposals into exactly n rows. They know no kind of envelope."""

@@ -1,0 +1,32 @@
+"""The accept test, and how much rounding it forgives."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._engine.words import Words
+
+
+def rounding_allowance(*terms: Array) -> Array:
+    """How far two ways of computing one sum of these log terms may differ by rounding alone.
+
+    The constant part covers cancellation hidden inside the terms.
+    """
+    epsilon = float(np.finfo(terms[0].dtype).eps)
+    magnitude = sum(jnp.where(jnp.isfinite(term), jnp.abs(term), 0) for term in terms)
+    return epsilon**0.5 / 2 + 8 * epsilon * magnitude
+
+
+def log_ratio(log_density: Array, *log_height_terms: Array) -> Array:
+    """log(target / envelope): at most 0 if all is well, positive if violated, NaN if undefined."""
+    log_height = sum(log_height_terms[1:], log_height_terms[0])
+    ratio = log_density - log_height
+    tight = ratio <= rounding_allowance(log_density, *log_height_terms)
+    ratio = jnp.where(tight, jnp.minimum(ratio, 0), ratio)
+    ratio = jnp.where((log_density == -jnp.inf) & ~jnp.isnan(log_height), -jnp.inf, ratio)
+    return jnp.where(log_density == jnp.inf, jnp.nan, ratio)
+
+
+def accept(words: Words, log_probability: Array) -> Array:
+    """True with the given probability, resolved to 2^-32 in float32."""
+    return words.uniform() <= jnp.exp(log_probability)

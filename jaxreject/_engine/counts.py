@@ -1,0 +1,54 @@
+"""64-bit counters made of two uint32 words, so that they do not wrap when x64 is off."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import default_float, default_int, is_traced
+
+_INT32_MAX = np.uint32(2**31 - 1)
+
+
+class Count(NamedTuple):
+    high: Any
+    low: Any
+
+    @staticmethod
+    def of(value: Any) -> "Count":
+        """From a Python integer of any size, or a non-negative 32-bit array."""
+        if isinstance(value, int):
+            return Count(np.uint32(value >> 32), np.uint32(value & 0xFFFFFFFF))
+        return Count(jnp.zeros_like(value, jnp.uint32), value.astype(jnp.uint32))
+
+    def plus(self, other: Any) -> "Count":
+        other = other if isinstance(other, Count) else Count.of(other)
+        low = jnp.add(self.low, other.low)
+        return Count(self.high + other.high + (low < self.low).astype(jnp.uint32), low)
+
+    def room_below(self, limit: "Count") -> Array:
+        """`limit - self` as an int32, clipped to 0 and to 2^31 - 1."""
+        high = jnp.subtract(limit.high, self.high) - (limit.low < self.low).astype(jnp.uint32)
+        room = jnp.minimum(jnp.subtract(limit.low, self.low), _INT32_MAX)
+        room = jnp.where(high == 0, room, jnp.where(high > _INT32_MAX, np.uint32(0), _INT32_MAX))
+        return room.astype(jnp.int32)
+
+    def total(self) -> "Count":
+        """The sum over a leading axis of at most 2^16 counts."""
+        upper = jnp.sum(self.low >> 16, axis=0, dtype=jnp.uint32)
+        lower = jnp.sum(self.low & 0xFFFF, axis=0, dtype=jnp.uint32)
+        high = jnp.sum(self.high, axis=0, dtype=jnp.uint32) + (upper >> 16)
+        return Count(high, upper << 16).plus(lower)
+
+    def as_float(self) -> Array:
+        dtype = default_float()
+        return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
+
+    def value(self) -> Any:
+        """An exact int64 where one exists; under a trace with x64 off, a float32."""
+        if not is_traced(self):
+            return (np.asarray(self.high, np.int64) << 32) + np.asarray(self.low, np.int64)
+        if default_int() == np.int64:
+            return (self.high.astype(np.int64) << 32) + self.low.astype(np.int64)
+        return self.as_float()

@@ -1,0 +1,67 @@
+"""Rows over devices: each fills its own range, and only the tallies are exchanged."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxreject._arrays import PyTree, take
+from jaxreject._engine.counts import Count
+from jaxreject._engine.outcome import Outcome, Request
+
+
+def row_axes(sharding: NamedSharding) -> tuple[Any, ...]:
+    axes = sharding.spec[0] if len(sharding.spec) else None
+    return () if axes is None else axes if isinstance(axes, tuple) else (axes,)
+
+
+def shard_count(sharding: NamedSharding | None) -> int:
+    if sharding is None:
+        return 1
+    return math.prod(sharding.mesh.shape[axis] for axis in row_axes(sharding))
+
+
+def fill_on_devices(
+    fill: Callable[[PyTree, Request], Outcome],
+    operands: PyTree,
+    request: Request,
+    sharding: NamedSharding | None,
+) -> Outcome:
+    """Run `fill` on each device's share of the request. `max_proposals` is per device."""
+    if sharding is None:
+        return fill(operands, request).checked()
+    axes, shards = row_axes(sharding), shard_count(sharding)
+    rows = request.rows // shards
+    offsets = Count(*np.array([Count.of(shard * rows) for shard in range(shards)]).T)
+
+    def fill_share(operands: PyTree, request: Request) -> Outcome:
+        if not axes:
+            return fill(operands, request).checked()
+        start = take(offsets, lax.axis_index(axes))
+        start = start if request.start is None else start.plus(request.start)
+        outcome = fill(operands, dataclasses.replace(request, start=start, rows=rows))
+        return outcome._replace(tally=lax.all_gather(outcome.tally, axes).total()).checked()
+
+    everywhere = PartitionSpec()
+    inputs = jax.tree.map(lambda leaf: _replicate(jnp.asarray(leaf), sharding), (operands, request))
+    return jax.shard_map(
+        fill_share,
+        mesh=sharding.mesh,
+        in_specs=everywhere,
+        out_specs=Outcome(PartitionSpec(axes or None), everywhere, everywhere),  # type: ignore[arg-type]
+        check_vma=False,
+    )(*inputs)
+
+
+def _replicate(leaf: jax.Array, sharding: NamedSharding) -> jax.Array:
+    """Explicit mesh axes are not resharded unasked, and every device needs the whole sampler."""
+    split = any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+    if split and AxisType.Explicit in sharding.mesh.axis_types:
+        return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+    return leaf

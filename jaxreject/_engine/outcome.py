@@ -1,0 +1,80 @@
+"""What the engine is asked for, and what it gives back."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreject._arrays import PyTree, blank, pytree, static, take
+from jaxreject._engine.control import cond, in_every_lane, replace_if
+from jaxreject._engine.counts import Count
+from jaxreject._engine.words import Source
+from jaxreject._status import Cause, Fault
+
+
+@pytree
+class Request:
+    """Rows `start` to `start + rows` of the endless sequence that a key defines."""
+
+    source: Source
+    start: Count | None  # None is row 0, known at compile time
+    max_proposals: Count | None
+    rows: int = static()
+    block_size: int = static()
+
+
+class Tally(NamedTuple):
+    accepted: Count
+    proposed: Count
+    evaluations: Count
+    fault: Fault
+
+    @staticmethod
+    def empty(fault: Fault) -> "Tally":
+        zero = Count.of(jnp.int32(0))
+        return Tally(zero, zero, zero, fault)
+
+    def plus(self, later: "Tally") -> "Tally":
+        return Tally(
+            self.accepted.plus(later.accepted),
+            self.proposed.plus(later.proposed),
+            self.evaluations.plus(later.evaluations),
+            self.fault.otherwise(later.fault),
+        )
+
+    def total(self) -> "Tally":
+        """Merge tallies stacked on a leading axis, keeping the first of the gravest faults."""
+        gravity = self.fault.found.astype(jnp.int32) + self.fault.spoils_draws.astype(jnp.int32)
+        fault = take(self.fault, jnp.argmax(gravity))
+        return Tally(self.accepted.total(), self.proposed.total(), self.evaluations.total(), fault)
+
+
+class Outcome(NamedTuple):
+    samples: PyTree
+    tally: Tally
+    # From an envelope that changes as it runs, whose acceptance rate says little about the mass.
+    log_mass_bounds: tuple[Array, Array] | None = None
+
+    def checked(self) -> "Outcome":
+        """Blank every row if the fault puts them in doubt."""
+        spoiled = self.tally.fault.spoils_draws
+        samples = replace_if(spoiled, lambda: blank(self.samples), self.samples)
+        accepted = jax.tree.map(lambda word: jnp.where(spoiled, 0, word), self.tally.accepted)
+        return self._replace(samples=samples, tally=self.tally._replace(accepted=accepted))
+
+
+def ratio_fault(point: PyTree, log_ratio: Array, violation: Cause) -> Fault:
+    """The fault that a log(target / envelope) above zero, or NaN, stands for."""
+    cause = jnp.where(jnp.isnan(log_ratio), Cause.NOT_A_NUMBER.value, violation.value)
+    return Fault.when(~(log_ratio <= 0), cause, point, log_ratio)
+
+
+def worst_fault(points: PyTree, log_ratios: Array, violation: Cause) -> Fault:
+    """The first NaN among a block's log ratios, or else its largest violation."""
+
+    def at(index: Array) -> Fault:
+        return ratio_fault(*take((points, log_ratios), index), violation)
+
+    clean = in_every_lane(jnp.all(log_ratios <= 0))
+    return at(cond(clean, lambda: jnp.int32(0), lambda: jnp.argmax(log_ratios).astype(jnp.int32)))

@@ -1,0 +1,79 @@
+"""What can go wrong while running, as values that pass through a trace."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import PyTree, choose, default_float, tree_zeros
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Compare it with `Result.status`."""
+
+    OK = 0
+    BOUND_VIOLATED = 1
+    NAN_DENSITY = 2
+    BUDGET_EXHAUSTED = 3
+    NO_ENVELOPE = 4
+    NOT_LOG_CONCAVE = 5
+
+
+class Guarantee(enum.Enum):
+    """Why the envelope is believed to cover the target."""
+
+    PROVED = "proved"  # by interval arithmetic
+    GIVEN = "given"  # by the user's bound, or the user's claim of concavity
+    ESTIMATED = "estimated"  # by a search, which can miss a mode
+
+
+class Cause(enum.IntEnum):
+    """A status in more detail. The status is the hundreds digit."""
+
+    NONE = 0
+    ABOVE_BOUND = 100
+    OUTSIDE_CELL_BOUNDS = 101
+    NOT_A_NUMBER = 200
+    OUT_OF_PROPOSALS = 300
+    BOUND_NOT_FINITE = 400
+    EMPTY_DOMAIN = 401
+    NO_MASS = 402
+    IMPROPER_TAIL = 403
+    HEAVY_POLE = 404
+    UNBOUNDED_CELL = 405
+    TOO_FEW_CELLS = 406
+    RISING_TAIL = 407
+    NO_START = 408
+    NOT_CONCAVE = 500
+
+
+class Fault(NamedTuple):
+    """A cause, the point where it was seen, and the figure that its message quotes."""
+
+    cause: Array
+    point: PyTree
+    amount: Array
+
+    @staticmethod
+    def none(point: PyTree) -> "Fault":
+        return Fault.when(False, Cause.NONE, tree_zeros(point))
+
+    @staticmethod
+    def when(condition: Any, cause: Any, point: PyTree, amount: Any = 0.0) -> "Fault":
+        cause = jnp.where(condition, jnp.asarray(cause, jnp.int32), np.int32(Cause.NONE))
+        return Fault(cause, point, jnp.asarray(amount, default_float()))
+
+    @property
+    def found(self) -> Array:
+        return self.cause != Cause.NONE.value
+
+    @property
+    def spoils_draws(self) -> Array:
+        """Whether the rows made so far are invalid. Running out of proposals leaves them valid."""
+        return self.found & (self.cause != Cause.OUT_OF_PROPOSALS.value)
+
+    def otherwise(self, other: "Fault") -> "Fault":
+        """This fault if there is one, else the other."""
+        return choose(self.found, self, other)
