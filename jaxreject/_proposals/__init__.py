@@ -1,0 +1,1 @@
+"""Proposals: the built-in families, and adapters for those of other libraries."""

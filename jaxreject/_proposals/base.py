@@ -1,0 +1,101 @@
+"""What every proposal shares: being a pytree, checking its parameters, and batching."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arguments import check_key
+from jaxreject._arrays import PyTree, as_float, is_traced
+from jaxreject._engine.words import Source, Words
+
+Requirement = tuple[Any, str]  # whether it holds, elementwise, and how to say it
+
+
+class Proposal(abc.ABC):
+    """An immutable pytree with NumPyro's `sample` and `log_prob`."""
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _statics: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Proposal) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = vars(self)
+            return [fields[n] for n in cls._leaves], tuple(fields[n] for n in cls._statics)
+
+        def unflatten(statics: tuple[Any, ...], leaves: Any) -> Proposal:
+            self = object.__new__(cls)  # JAX's placeholder leaves would fail the checks
+            vars(self).update(zip(cls._leaves + cls._statics, (*leaves, *statics), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Proposals are immutable. Make a new one.")
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={vars(self)[name]}" for name in self._leaves)
+        return f"{type(self).__name__}({fields})"
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> PyTree:
+        """Independent points, with leading axes `sample_shape`."""
+        shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+        lanes = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+        points = self._draw(Words(Source.from_key(check_key(key)), lanes, 0))
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), points)
+
+    def log_prob(self, x: PyTree) -> Array:
+        """The normalised log-density of one point, or of each in a batch."""
+        point = self._point()
+        x = jax.tree.map(lambda _, leaf: jnp.asarray(leaf), point, x)
+        function = self._log_prob
+        for _ in range(jax.tree.leaves(x)[0].ndim - jax.tree.leaves(point)[0].ndim):
+            function = jax.vmap(function)
+        return function(x)
+
+    def _log_prob(self, point: PyTree) -> Array:
+        """At one point. NaN if traced parameters turn out to be invalid."""
+        valid: Any = True
+        for holds, _ in self._requirements():
+            valid = valid & jnp.all(holds)
+        return jnp.sum(self._log_densities(point)) + jnp.where(valid, 0.0, jnp.nan)
+
+    def _set(self, **parameters: Any) -> None:
+        """Store float parameters and check the concrete ones."""
+        name = type(self).__name__
+        vars(self).update({k: as_float(v, f"{name}'s {k}") for k, v in parameters.items()})
+        self._point()
+        # NumPy copies keep the checks concrete under jit, and cheap outside it.
+        host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        with np.errstate(all="ignore"):
+            for holds, requirement in host._requirements():
+                if not is_traced(holds) and not np.all(holds):
+                    raise ValueError(f"{name} needs {requirement}, got {self!r}.")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from ()
+
+    @abc.abstractmethod
+    def _point(self) -> PyTree:
+        """The shape and dtype of one point."""
+
+    @abc.abstractmethod
+    def _draw(self, words: Words) -> PyTree:
+        """One point for each of `words.shape`, which is () or has one axis."""
+
+    @abc.abstractmethod
+    def _log_densities(self, point: PyTree) -> Array:
+        """Terms that sum to the log-density of one point."""
+
+
+def finite(value: Any) -> Any:
+    return abs(value) < np.inf
+
+
+def positive(value: Any) -> Any:
+    return (value > 0) & (value < np.inf)

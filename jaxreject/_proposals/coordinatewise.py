@@ -1,0 +1,192 @@
+"""Families whose array parameters mean independent coordinates of one point."""
+
+import math
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.typing import ArrayLike
+
+from jaxreject._arrays import default_float, step_towards
+from jaxreject._engine.words import Words
+from jaxreject._proposals import variates
+from jaxreject._proposals.base import Proposal, Requirement, finite, positive
+
+
+class _Coordinatewise(Proposal):
+    def _point(self) -> jax.ShapeDtypeStruct:
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self)]
+        try:
+            return jax.ShapeDtypeStruct(np.broadcast_shapes(*shapes), default_float())
+        except ValueError:
+            raise ValueError(
+                f"{type(self).__name__} needs parameters that broadcast to one shape, got {shapes}."
+            ) from None
+
+    def _draw(self, words: Words) -> Array:
+        # Giving the parameters the draws' rank keeps strict rank promotion quiet.
+        shape = self._point().shape
+        aligned = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (1,) * len(words.shape) + shape), self
+        )
+        return aligned._transform(words, shape)
+
+    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+        raise NotImplementedError
+
+
+class _LocationScale(_Coordinatewise):
+    _leaves: ClassVar[tuple[str, ...]] = ("loc", "scale")
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield finite(self.loc), "a finite loc"
+        yield positive(self.scale), "a positive, finite scale"
+
+    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+        return self.loc + self.scale * self._standard(words, shape)
+
+    def _log_densities(self, point: Array) -> Array:
+        return self._standard_log_density((point - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+        raise NotImplementedError
+
+    def _standard_log_density(self, z: Array) -> Array:
+        raise NotImplementedError
+
+
+class Normal(_LocationScale):
+    """Density exp(-z^2 / 2) / (scale sqrt(2 pi)), with z = (x - loc) / scale."""
+
+    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+        return variates.normal(words, shape)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
+
+
+class Cauchy(_LocationScale):
+    """Density 1 / (pi scale (1 + z^2)), with z = (x - loc) / scale."""
+
+    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+        return variates.cauchy(words, shape)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -_log1p_square(z) - math.log(math.pi)
+
+
+class Laplace(_LocationScale):
+    """Density exp(-|z|) / (2 scale), with z = (x - loc) / scale."""
+
+    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+        return variates.exponential(words, shape) * jnp.where(words.bits(shape) >> 31, 1.0, -1.0)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -jnp.abs(z) - math.log(2)
+
+
+class StudentT(_LocationScale):
+    """Density proportional to (1 + z^2 / df)^(-(df + 1) / 2), with z = (x - loc) / scale."""
+
+    _leaves = ("df", "loc", "scale")
+    df: Array
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self._set(df=df, loc=loc, scale=scale)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield positive(self.df), "a positive, finite df"
+        yield from super()._requirements()
+
+    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+        return variates.student_t(words, shape, self.df)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        df = self.df
+        # The gamma functions cancel for large df, where the series is exact to rounding.
+        series = -math.log(2 * math.pi) / 2 - 1 / (4 * df) + 1 / (24 * df**3) - 1 / (20 * df**5)
+        direct = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi) / 2
+        constant = jnp.where(df > (10 if z.dtype == np.float32 else 200), series, direct)
+        return constant - (df + 1) / 2 * _log1p_square(z / jnp.sqrt(df))
+
+
+class Uniform(_Coordinatewise):
+    """Density 1 / (high - low). Draws never equal an end."""
+
+    _leaves = ("low", "high")
+    low: Array
+    high: Array
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self._set(low=low, high=high)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield positive(self.high - self.low), "finite ends with low < high"
+
+    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+        x = self.low + (self.high - self.low) * words.uniform(shape)
+        return jnp.clip(x, step_towards(self.low, self.high), step_towards(self.high, self.low))
+
+    def _log_densities(self, point: Array) -> Array:
+        inside = (point >= self.low) & (point <= self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+
+class Exponential(_Coordinatewise):
+    """Density rate exp(-rate x), for x > 0."""
+
+    _leaves = ("rate",)
+    rate: Array
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        self._set(rate=rate)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield positive(self.rate), "a positive, finite rate"
+
+    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+        return variates.exponential(words, shape) / self.rate
+
+    def _log_densities(self, point: Array) -> Array:
+        return jnp.where(point >= 0, jnp.log(self.rate) - self.rate * point, -jnp.inf)
+
+
+class Beta(_Coordinatewise):
+    """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1). Draws never equal an end."""
+
+    _leaves = ("a", "b")
+    a: Array
+    b: Array
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        self._set(a=a, b=b)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield positive(self.a) & positive(self.b), "positive, finite a and b"
+
+    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+        first, second = (variates.log_gamma(words, shape, k) for k in (self.a, self.b))
+        smaller = jax.nn.sigmoid(-jnp.abs(first - second))
+        limits = np.finfo(smaller.dtype)
+        x = jnp.where(first < second, smaller, 1 - smaller)
+        return jnp.clip(x, limits.tiny, 1 - limits.epsneg)
+
+    def _log_densities(self, point: Array) -> Array:
+        log_beta = gammaln(self.a) + gammaln(self.b) - gammaln(self.a + self.b)
+        density = xlogy(self.a - 1, point) + xlog1py(self.b - 1, -point) - log_beta
+        return jnp.where((point >= 0) & (point <= 1), density, -jnp.inf)
+
+
+def _log1p_square(z: Array) -> Array:
+    """log(1 + z^2), finite where z^2 would overflow."""
+    size = jnp.abs(z)
+    return jnp.where(size < 1e18, jnp.log1p(z**2), 2 * jnp.log(jnp.maximum(size, 1)))

@@ -1,0 +1,160 @@
+"""Families whose parameters describe the whole point together."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jaxreject._arrays import PyTree, choose, default_float, default_int, take
+from jaxreject._engine.ranks import count_at_most
+from jaxreject._engine.words import Words
+from jaxreject._proposals import variates
+from jaxreject._proposals.base import Proposal, Requirement, finite, positive
+from jaxreject._proposals.foreign import as_proposal
+
+
+class MultivariateNormal(Proposal):
+    """The normal distribution with `mean` of shape (d,) and covariance `cov` of shape (d, d)."""
+
+    _leaves = ("mean", "cov")
+    mean: Array
+    cov: Array
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        self._set(mean=mean, cov=cov)
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        if self.mean.ndim != 1 or self.cov.shape != self.mean.shape * 2:
+            raise ValueError(
+                "MultivariateNormal needs a mean of shape (d,) and a cov of shape (d, d), "
+                f"got {self.mean.shape} and {self.cov.shape}."
+            )
+        return jax.ShapeDtypeStruct(self.mean.shape, default_float())
+
+    def _requirements(self) -> Iterator[Requirement]:
+        cov = self.cov
+        yield finite(self.mean), "a finite mean"
+        yield finite(cov), "a finite cov"
+        yield abs(cov - cov.T) <= 1e-4 * abs(cov).max(), "a symmetric cov"
+        if isinstance(cov, np.ndarray):  # otherwise the Cholesky factor is NaN, and says so
+            yield _is_positive_definite(cov), "a positive definite cov"
+
+    def _draw(self, words: Words) -> Array:
+        noise = variates.normal(words, self.mean.shape)
+        offset = jnp.matmul(noise, jnp.linalg.cholesky(self.cov).T, precision=lax.Precision.HIGHEST)
+        return jnp.broadcast_to(self.mean, offset.shape) + offset
+
+    def _log_densities(self, point: Array) -> Array:
+        factor = jnp.linalg.cholesky(self.cov)
+        whiten = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        z = jnp.matmul(whiten, point - self.mean, precision=lax.Precision.HIGHEST)
+        return -0.5 * z**2 - jnp.log(jnp.diagonal(factor)) - 0.5 * math.log(2 * math.pi)
+
+
+class Categorical(Proposal):
+    """The integers 0 to k - 1 with probabilities `probs`, which are normalised for you.
+
+    Leading axes of `probs` are independent coordinates. Probabilities are rounded to multiples of
+    2^-31, never to zero, and `log_prob` reports the rounded ones.
+    """
+
+    _leaves = ("probs",)
+    probs: Array
+
+    def __init__(self, probs: ArrayLike) -> None:
+        self._set(probs=probs)
+
+    def _point(self) -> jax.ShapeDtypeStruct:
+        if self.probs.ndim == 0 or self.probs.shape[-1] == 0:
+            raise ValueError(f"Categorical needs a vector of probs, got shape {self.probs.shape}.")
+        return jax.ShapeDtypeStruct(self.probs.shape[:-1], default_int())
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield _are_weights(self.probs), "finite, non-negative probs that are not all zero"
+
+    def _draw(self, words: Words) -> Array:
+        pick = jnp.vectorize(_pick, signature="(k),()->()")
+        bits = words.bits(self.probs.shape[:-1])
+        probs = jnp.reshape(self.probs, (1,) * len(words.shape) + self.probs.shape)
+        return pick(probs, bits).astype(default_int())
+
+    def _log_densities(self, point: Array) -> Array:
+        def log_prob(probs: Array, k: Array) -> Array:
+            index = jnp.clip(k, 0, len(probs) - 1).astype(jnp.int32)
+            return jnp.where(index.astype(k.dtype) == k, take(_log_weights(probs), index), -jnp.inf)
+
+        return jnp.vectorize(log_prob, signature="(k),()->()")(self.probs, point)
+
+
+class Mixture(Proposal):
+    """Draws from `components[i]` with probability proportional to `weights[i]`."""
+
+    _leaves = ("weights", "components")
+    weights: Array
+    components: tuple[Proposal, ...]
+
+    def __init__(self, weights: ArrayLike, components: Sequence[Any]) -> None:
+        if not isinstance(components, Sequence):
+            raise TypeError(f"Mixture needs a list of proposals as components, got {components!r}.")
+        vars(self)["components"] = tuple(as_proposal(component) for component in components)
+        self._set(weights=weights)
+
+    def _point(self) -> PyTree:
+        points = [component._point() for component in self.components]
+        if not points or self.weights.shape != (len(points),):
+            raise ValueError(
+                "Mixture needs one weight for each of its components, and at least one: got "
+                f"weights of shape {self.weights.shape} and {len(points)} components."
+            )
+        if any(point != points[0] for point in points):
+            raise ValueError(f"Mixture needs components of one shape and dtype, got {points}.")
+        return points[0]
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield _are_weights(self.weights), "finite, non-negative weights that are not all zero"
+
+    def _draw(self, words: Words) -> PyTree:
+        chosen = _pick(self.weights, words.bits())
+        points = self.components[0]._draw(words)
+        for index, component in enumerate(self.components[1:], 1):
+            points = choose(chosen == index, component._draw(words), points)
+        return points
+
+    def _log_densities(self, point: PyTree) -> Array:
+        terms = jnp.stack([component._log_prob(point) for component in self.components])
+        return jax.nn.logsumexp(terms + _log_weights(self.weights))
+
+
+def _are_weights(weights: Any) -> Any:
+    return (weights >= 0).all(-1) & positive(weights.sum(-1))
+
+
+def _integer_weights(weights: Array) -> Array:
+    """Weights that sum to exactly 2^31, so that `log_prob` is the law that `_pick` follows."""
+    share = weights / jnp.sum(weights)
+    counts = jnp.where(weights > 0, jnp.maximum(jnp.round(share * 2.0**31), 1), 0).astype(
+        jnp.uint32
+    )
+    return counts.at[jnp.argmax(weights)].add(np.uint32(2**31) - jnp.sum(counts, dtype=jnp.uint32))
+
+
+def _log_weights(weights: Array) -> Array:
+    return jnp.log(_integer_weights(weights).astype(default_float()) * 2.0**-31)
+
+
+def _pick(weights: Array, bits: Array) -> Array:
+    return count_at_most(jnp.cumsum(_integer_weights(weights), dtype=jnp.uint32), bits >> 1)
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -1,0 +1,86 @@
+"""Standard variates from random words, built to vectorise and to reach far into the tails."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import default_float
+from jaxreject._engine.control import while_loop
+from jaxreject._engine.words import Words
+
+Shape = tuple[int, ...]
+
+_GAMMA_ROUNDS = 32  # each succeeds with probability above 0.95
+_HASHES_PER_GAMMA_ROUND = 4
+
+
+def sine(angle: Array) -> Array:
+    """sin on [-pi/2, pi/2], by its series: XLA's own sine does not vectorise on CPU."""
+    terms = 7 if angle.dtype == np.float32 else 12
+    square, total = angle * angle, jnp.zeros_like(angle)
+    for k in reversed(range(terms)):
+        total = total * square + (-1) ** k / math.factorial(2 * k + 1)
+    return angle * total
+
+
+def centred_uniform(words: Words, shape: Shape) -> Array:
+    """Uniform on (-1/2, 1/2), with its finest steps around zero."""
+    dtype = default_float()
+    if dtype == np.float32:
+        return (words.bits(shape).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-32
+    return words.uniform(shape) - 0.5
+
+
+def exponential(words: Words, shape: Shape) -> Array:
+    """Positive, and as finely resolved near zero as in the tail."""
+    half = centred_uniform(words, shape)
+    return -jnp.where(half > 0, jnp.log(jnp.abs(half)), jnp.log1p(half))
+
+
+def _circle_coordinate(words: Words, shape: Shape) -> Array:
+    return sine(math.pi * centred_uniform(words, shape))
+
+
+def normal(words: Words, shape: Shape) -> Array:
+    """Box and Muller (1958). Reaches 6.7 standard deviations in float32."""
+    return jnp.sqrt(-2 * jnp.log(words.uniform(shape))) * _circle_coordinate(words, shape)
+
+
+def student_t(words: Words, shape: Shape, df: Any) -> Array:
+    """Bailey (1994): one coordinate of a bivariate t, whose radius has a closed-form quantile."""
+    power = -2 / df * jnp.log(words.uniform(shape))
+    radius = jnp.exp(power / 2) * jnp.sqrt(-df * jnp.expm1(-power))
+    return radius * _circle_coordinate(words, shape)
+
+
+def cauchy(words: Words, shape: Shape) -> Array:
+    """A cotangent, so that both tails come from the finely resolved middle of the uniform."""
+    angle = math.pi * centred_uniform(words, shape)
+    return sine(math.pi / 2 - jnp.abs(angle)) / sine(angle)
+
+
+def log_gamma(words: Words, shape: Shape, a: Any) -> Array:
+    """The log of a Gamma(a) variate, by Marsaglia and Tsang (2000). NaN for an invalid `a`."""
+    boost = jnp.where(a < 1, jnp.log(words.uniform(shape)) / a, 0)
+    d = jnp.where(a < 1, a + 1, a) - 1 / 3
+    stride = _HASHES_PER_GAMMA_ROUND * math.prod(shape)
+    first = words.reserve(_GAMMA_ROUNDS * stride)
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, value = carry
+        fresh = words.resumed(first + done * stride)
+        z = normal(fresh, shape)
+        step = z / jnp.sqrt(9 * d)
+        log_cube = 3 * jnp.log1p(step)
+        excess = log_cube - step * (3 + step * (3 + step))
+        kept = jnp.log(fresh.uniform(shape)) < z * z / 2 + d * excess
+        return done + 1, jnp.where(jnp.isnan(value) & kept, log_cube, value)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < _GAMMA_ROUNDS) & jnp.any(jnp.isnan(carry[1]) & (a > 0))
+
+    start = (jnp.uint32(0), jnp.full(words.shape + shape, jnp.nan))
+    return jnp.log(d) + while_loop(unfinished, retry, start)[1] + boost
