@@ -1,0 +1,1 @@
+"""Envelopes: how proposals are made and judged for each kind of sampler."""

@@ -1,0 +1,56 @@
+"""The classic envelope: a normalised proposal q times a bound M."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreject._arrays import power_of_two_above, pytree, static
+from jaxreject._engine.acceptance import accept, log_ratio
+from jaxreject._engine.blocks import Block, fill_rows
+from jaxreject._engine.control import materialize
+from jaxreject._engine.outcome import Outcome, Request, worst_fault
+from jaxreject._engine.words import Words
+from jaxreject._proposals.base import Proposal
+from jaxreject._status import Cause, Fault, Guarantee
+from jaxreject._target import Target
+
+_LARGEST_BLOCK = 1 << 15
+_BLOCK_ELEMENTS = 1 << 20  # keeps wide points and long likelihoods within the cache
+
+
+@pytree
+class ScaledProposal:
+    proposal: Proposal
+    log_mass: Array
+    guarantee: Guarantee = static()
+
+    def default_block_size(self, target: Target, n: int) -> int:
+        width = max(target.dimension * 4, target.cost // 16)
+        largest = min(_LARGEST_BLOCK, power_of_two_above(_BLOCK_ELEMENTS / width))
+        return min(max(power_of_two_above(2 * n), 32), max(largest, 16))
+
+    def fill(self, target: Target, request: Request) -> Outcome:
+        def propose(words: Words, _: Any) -> tuple[Block, None]:
+            points = materialize(self.proposal._draw(words))
+            ratios = jax.vmap(lambda x: self.log_ratio(target, x))(points)
+            inside = None if target.domain is None else jax.vmap(target.domain.contains)(points)
+            fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
+            return Block(points, accept(words, ratios), inside, None, fault), None
+
+        return fill_rows(propose, request, self.fault(target))
+
+    def log_ratio(self, target: Target, point: Any) -> Array:
+        return log_ratio(target.log_density(point), self.proposal._log_prob(point), self.log_mass)
+
+    def fault(self, target: Target) -> Fault:
+        fault = target.domain_fault()
+        unusable = ~jnp.isfinite(self.log_mass)
+        return fault.otherwise(
+            Fault.when(unusable, Cause.BOUND_NOT_FINITE, fault.point, self.log_mass)
+        )
+
+    def raised_by(self, amount: Array) -> "ScaledProposal":
+        return dataclasses.replace(self, log_mass=self.log_mass + amount)
