@@ -1,0 +1,72 @@
+"""Timing, distribution checks and tables, shared by every benchmark."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+FALSE_ALARM = 1e-5
+_CHECKED_DRAWS = 1_000_000
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median of the warm calls
+    first_call: float  # compilation included
+    output: Any
+
+
+class Table(NamedTuple):
+    title: str
+    note: str
+    columns: list[str]
+    rows: list[list[Any]]
+
+    def markdown(self) -> str:
+        lines = [self.columns, ["---"] * len(self.columns), *self.rows]
+        body = "\n".join("| " + " | ".join(map(show, line)) + " |" for line in lines)
+        return f"### {self.title}\n\n{self.note}\n\n{body}\n"
+
+
+def show(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    begin = time.perf_counter()
+    output = jax.block_until_ready(call())
+    return time.perf_counter() - begin, output
+
+
+def race(contenders: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Timing]:
+    """Warm every contender up, then time them in turn, so that drift hits all alike."""
+    first = {name: timed(call) for name, call in contenders.items()}
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(repeats):
+        for name, call in contenders.items():
+            times[name].append(timed(call)[0])
+    return {name: Timing(statistics.median(times[name]), *first[name]) for name in contenders}
+
+
+def fits(draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """A Kolmogorov-Smirnov test on up to a million draws."""
+    return bool(stats.kstest(np.asarray(draws, float)[:_CHECKED_DRAWS], cdf).pvalue > FALSE_ALARM)
+
+
+def require_fit(timings: Mapping[str, Timing], cdf: Any, skip: Iterable[str] = ()) -> None:
+    for name, timing in timings.items():
+        if name not in skip and not fits(timing.output, cdf):
+            raise AssertionError(f"{name} drew from the wrong distribution.")
+
+
+def in_float64(call: Callable[[], Any]) -> Callable[[], Any]:
+    def wrapped() -> Any:
+        with jax.enable_x64(True):
+            return call()
+
+    return wrapped

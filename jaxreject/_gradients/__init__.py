@@ -1,0 +1,1 @@
+"""Derivatives of draws and expectations: each is right, or refused."""

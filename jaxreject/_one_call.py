@@ -1,0 +1,55 @@
+"""Build and sample in one call."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxreject._arguments import check_count, check_key
+from jaxreject._constructors import from_density, from_proposal
+from jaxreject._result import Result
+from jaxreject._target import LogDensity
+
+
+def sample(
+    key: Array,
+    log_density: LogDensity,
+    n: int | float,
+    *,
+    domain: Any = None,
+    args: tuple[Any, ...] = (),
+    discrete: bool = False,
+    max_cells: int | None = None,
+    proposal: Any = None,
+    log_bound: Any = None,
+    block_size: int | None = None,
+    max_proposals: int | float | None = None,
+    out_sharding: Any = None,
+    throw: bool = True,
+) -> Result:
+    """Make n independent, exact draws from the unnormalised `log_density`.
+
+    With no `proposal` this is `from_density(...).sample(key, n)`, and with one it is
+    `from_proposal(...).sample(key, n)`. See those for the options. To sample one target many
+    times, keep the sampler.
+    """
+    key, n = check_key(key), check_count(n, "n")
+    if proposal is not None:
+        if max_cells is not None:
+            raise TypeError("max_cells applies only without a proposal. Leave one of them out.")
+        sampler = from_proposal(log_density, proposal, log_bound, args=args, domain=domain)
+    elif log_bound is not None:
+        raise TypeError("log_bound needs a proposal. Give both, or neither.")
+    else:
+        domain = (-np.inf, np.inf) if domain is None else domain
+        sampler = from_density(
+            log_density, domain, args=args, discrete=discrete, max_cells=max_cells, throw=throw
+        )
+    return sampler.sample(
+        key,
+        n,
+        block_size=block_size,
+        max_proposals=max_proposals,
+        out_sharding=out_sharding,
+        throw=throw,
+    )
