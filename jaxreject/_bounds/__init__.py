@@ -1,0 +1,1 @@
+"""Searches for the supremum of log p - log q."""

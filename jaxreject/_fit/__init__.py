@@ -1,0 +1,1 @@
+"""Envelopes fitted to the target, for dimensions and formulas beyond the cells."""
