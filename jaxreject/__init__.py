@@ -2,7 +2,10 @@
 
 from jaxreject import proposals
 from jaxreject._bound import Bound
-from jaxreject._constructors import from_density, from_proposal
+from jaxreject._constructors import from_density, from_log_concave, from_proposal
+from jaxreject._each import sample_each
+from jaxreject._bounds.find import find_bound
+from jaxreject._fit.build import from_fit
 from jaxreject._one_call import sample
 from jaxreject._result import Result, SamplingError
 from jaxreject._sampler import Sampler
@@ -15,8 +18,12 @@ __all__ = [
     "Sampler",
     "SamplingError",
     "Status",
-    "from_density",
+    "find_bound",
+"from_density",
+"from_fit",
+    "from_log_concave",
     "from_proposal",
     "proposals",
     "sample",
+    "sample_each",
 ]

@@ -1,5 +1,6 @@
 """The ways to make a sampler."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,18 @@ from jax.typing import ArrayLike
 
 from jaxreject._arguments import check_count
 from jaxreject._arrays import as_float, detach, is_traced
-from jaxreject._bound import Bound
+from jaxreject._bound import Bound, check_log_bound
 from jaxreject._domain import point_in
 from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
 from jaxreject._envelopes.proved.refinement import default_capacity
 from jaxreject._envelopes.scaled import ScaledProposal
+from jaxreject._envelopes.tangents.envelope import find_envelope
 from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
 from jaxreject._sampler import Sampler
 from jaxreject._status import Guarantee
-from jaxreject._target import LogDensity, make_target
+from jaxreject._target import LogDensity, Target, make_target
 
 _MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
 
@@ -45,7 +47,7 @@ def from_proposal(
     proposal = as_proposal(proposal)
     target = make_target(log_density, proposal._point(), args, domain)
     bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)  # type: ignore[arg-type]
-    envelope = ScaledProposal(proposal, _check_log_bound(bound.log_bound), bound.guarantee)
+    envelope = ScaledProposal(proposal, check_log_bound(bound.log_bound), bound.guarantee)
     return Sampler(target, envelope)
 
 
@@ -93,10 +95,49 @@ def from_density(
     return Sampler(target, table)
 
 
-def _check_log_bound(log_bound: Any) -> Array:
-    value = as_float(log_bound, "log_bound")
-    if value.shape != ():
-        raise ValueError(f"log_bound must be a scalar, got shape {value.shape}.")
-    if not is_traced(value) and not np.isfinite(value):
-        raise ValueError(f"log_bound must be finite, got {value}. It is the log of the bound M.")
-    return value
+def from_log_concave(
+    log_density: LogDensity,
+    domain: Any = (-np.inf, np.inf),
+    *,
+    args: tuple[Any, ...] = (),
+    start: ArrayLike | Sequence[float] | None = None,
+    throw: bool = True,
+) -> Sampler:
+    """Adaptive rejection sampling for a scalar target whose log-density is concave.
+
+    Building costs only a few evaluations, so it suits a new target for every draw, as in Gibbs
+    sampling. Concavity is your claim; it is checked at the points that are evaluated.
+
+    Args:
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one scalar.
+        domain: The open interval `(low, high)`. Ends may be infinite or traced.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        start: One or more first points, best on both sides of the mode. By default they are found.
+        throw: If false, a failure raises nothing here and becomes the status of `sample`.
+
+    Raises:
+        SamplingError: The density is not log-concave, is NaN, or has a tail that does not decay.
+    """
+    point = point_in(domain)
+    if point.shape != ():
+        raise ValueError(
+            f"from_log_concave needs a scalar domain, got ends of shape {point.shape}. Use "
+            "jax.vmap for many scalar targets, or from_density or from_fit for a joint one."
+        )
+    target = make_target(log_density, point, args, domain)
+    envelope = find_envelope(*detach((target, _check_start(start, target))))
+    if throw:
+        raise_if_found(envelope.fault, target)
+    return Sampler(target, envelope)
+
+
+def _check_start(start: Any, target: Target) -> Array:
+    assert target.domain is not None
+    points = as_float(() if start is None else start, "start")
+    if points.ndim > 1:
+        raise ValueError(f"start must be a point or a list of points, got shape {points.shape}.")
+    if not is_traced((points, target.domain)):
+        low, high, values = (np.asarray(value) for value in (*target.domain, points))
+        if not np.all((low < values) & (values < high)):
+            raise ValueError(f"start = {values} must lie inside the domain ({low}, {high}).")
+    return points.reshape(-1)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxreject._arguments import check_count, check_key
+from jaxreject._bounds.find import find_bound
 from jaxreject._constructors import from_density, from_proposal
 from jaxreject._result import Result
 from jaxreject._target import LogDensity
@@ -30,16 +32,19 @@ def sample(
     """Make n independent, exact draws from the unnormalised `log_density`.
 
     With no `proposal` this is `from_density(...).sample(key, n)`, and with one it is
-    `from_proposal(...).sample(key, n)`. See those for the options. To sample one target many
-    times, keep the sampler.
+    `from_proposal(...).sample(key, n)`, with the bound from `find_bound` if none is given. See
+    those for the options. To sample one target many times, keep the sampler.
     """
     key, n = check_key(key), check_count(n, "n")
     if proposal is not None:
         if max_cells is not None:
             raise TypeError("max_cells applies only without a proposal. Leave one of them out.")
+        if log_bound is None:
+            search_key, key = jax.random.split(key)
+            log_bound = find_bound(search_key, log_density, proposal, args=args, domain=domain, throw=throw)
         sampler = from_proposal(log_density, proposal, log_bound, args=args, domain=domain)
     elif log_bound is not None:
-        raise TypeError("log_bound needs a proposal. Give both, or neither.")
+        raise TypeError("log_bound needs a proposal. Give one, or leave log_bound out.")
     else:
         domain = (-np.inf, np.inf) if domain is None else domain
         sampler = from_density(

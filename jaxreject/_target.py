@@ -63,8 +63,17 @@ class Target:
         return Fault.when(empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
 
 
-def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> Target:
-    """Check the user's inputs for points like `point`, a pytree with shapes and dtypes."""
+def make_target(
+    log_density: LogDensity,
+    point: PyTree,
+    args: Any,
+    domain: Any,
+    like: tuple[PyTree, ...] | None = None,
+) -> Target:
+    """Check the user's inputs for points like `point`, a pytree with shapes and dtypes.
+
+    `like` gives the shapes of the arguments, for a caller that will supply their values later.
+    """
     if not callable(log_density):
         raise TypeError(
             f"log_density must be a function of one point, got {type(log_density).__name__}. "
@@ -74,7 +83,7 @@ def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) 
     point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), point)
     parsed = None if domain is None else parse_domain(domain, point)
     with explained_trace_errors("log_density"):
-        function = trace(log_density, point, *args)
+        function = trace(log_density, point, *(like or args))
     _check_scalar(function.program.output, point)
     leaves, structure = jax.tree.flatten(point)
     return Target(function, args, parsed, tuple(leaves), structure)

@@ -82,3 +82,16 @@ def awkward_concave(v):
 
 def whole_space(dimension):
     return np.full(dimension, -np.inf), np.full(dimension, np.inf)
+
+
+def marsaglia_tsang(z, shape):
+    """The z for which `gamma_from(z, shape)` is Gamma(shape). It is at most exp(-z^2 / 2)."""
+    d = shape - 1 / 3
+    step = z / jnp.sqrt(9 * d)
+    inside = d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
+    return jnp.where(step > -1, inside, -jnp.inf)
+
+
+def gamma_from(z, shape):
+    d = shape - 1 / 3
+    return d * (1 + z / jnp.sqrt(9 * d)) ** 3

@@ -117,6 +117,7 @@ def fill_segment(
     span: Span,
     buffer_rows: int,
     tally: Tally,
+    patience: int = PATIENCE,
 ) -> tuple[Outcome, Any]:
     """Run blocks until the span is filled, adding to `tally`. Also returns what was learned."""
     lanes = jnp.arange(request.block_size, dtype=jnp.int32)
@@ -150,10 +151,10 @@ def fill_segment(
         seen = state.seen + last
         drought = jnp.where(ranks.total > 0, 0, state.drought + length)
         if request.max_proposals is None:
-            spent = drought >= PATIENCE
+            spent = drought >= patience
         else:
             spent = tally.proposed.room_below(request.max_proposals) == 0
-            spent |= (seen < span.skip) & (drought >= PATIENCE)
+            spent |= (seen < span.skip) & (drought >= patience)
         exhausted = Fault.when(spent & (seen < goal), Cause.OUT_OF_PROPOSALS, tally.fault.point)
         tally = tally._replace(fault=tally.fault.otherwise(exhausted))
         active = (seen < goal) & ~tally.fault.found

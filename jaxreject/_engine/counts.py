@@ -27,10 +27,16 @@ class Count(NamedTuple):
         low = jnp.add(self.low, other.low)
         return Count(self.high + other.high + (low < self.low).astype(jnp.uint32), low)
 
+    def minus(self, other: "Count") -> "Count":
+        borrow = jnp.less(self.low, other.low).astype(jnp.uint32)
+        return Count(
+            jnp.subtract(self.high, other.high) - borrow, jnp.subtract(self.low, other.low)
+        )
+
     def room_below(self, limit: "Count") -> Array:
         """`limit - self` as an int32, clipped to 0 and to 2^31 - 1."""
-        high = jnp.subtract(limit.high, self.high) - (limit.low < self.low).astype(jnp.uint32)
-        room = jnp.minimum(jnp.subtract(limit.low, self.low), _INT32_MAX)
+        high, low = limit.minus(self)
+        room = jnp.minimum(low, _INT32_MAX)
         room = jnp.where(high == 0, room, jnp.where(high > _INT32_MAX, np.uint32(0), _INT32_MAX))
         return room.astype(jnp.int32)
 

@@ -75,6 +75,7 @@ class CellTable:
     shortcut: _Shortcut | None
     log_mass: Array
     fault: Fault
+    forgiven: Any  # a violation up to this size, beyond the usual allowance, is only rounding
     guarantee: Guarantee = static()
     violation: Cause = static()
 
@@ -146,8 +147,11 @@ class CellTable:
         value = jax.vmap(target.formula)(points)
         height = cells.top - cells.descent(points.reshape(cells.low.shape))
         ratio = log_ratio(value, height)
+        ratio = jnp.where(ratio <= self.forgiven, jnp.minimum(ratio, 0), ratio)
         shortfall = -ratio - cells.gap
-        ratio = jnp.where(shortfall > rounding_allowance(value, height), shortfall, ratio)
+        ratio = jnp.where(
+            shortfall > rounding_allowance(value, height) + self.forgiven, shortfall, ratio
+        )
         ratio = jnp.where((cells.kind == Kind.FRINGE.value) & ~(ratio <= 0), -jnp.inf, ratio)
         evaluated = ~in_core & (cells.kind != Kind.ATOM.value)
         ratio = jnp.where(evaluated, ratio, 0)
@@ -157,7 +161,12 @@ class CellTable:
 
 
 def make_table(
-    target: Target, cells: Cells, fault: Fault, guarantee: Guarantee, violation: Cause
+    target: Target,
+    cells: Cells,
+    fault: Fault,
+    guarantee: Guarantee,
+    violation: Cause,
+    forgiven: Any = 0.0,
 ) -> CellTable:
     """Weigh the cells, which number a power of two. Rounding weights up only raises the roof."""
     # Computed once, so that every use rounds alike, in this program and in any other.
@@ -177,7 +186,7 @@ def make_table(
     is_scalar32 = target.point.shape == () and target.point.dtype == np.float32
     shortcut = _make_shortcut(cells, alias) if is_scalar32 else None
     log_mass = peak + jnp.log(float(TOTAL) / scale)
-    return CellTable(records, alias, shortcut, log_mass, fault, guarantee, violation)
+    return CellTable(records, alias, shortcut, log_mass, fault, forgiven, guarantee, violation)
 
 
 def _make_shortcut(cells: Cells, alias: Alias) -> _Shortcut:

@@ -1,0 +1,1 @@
+"""Adaptive rejection sampling for log-concave targets (Gilks and Wild, 1992)."""

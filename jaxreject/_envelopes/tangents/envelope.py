@@ -1,0 +1,163 @@
+"""Sampling under a hull that tightens as it goes.
+
+The first rows come from Gilks and Wild's sampler, in blocks that end at the first proposal the
+squeeze cannot settle: so blocks lengthen as the hull tightens. The hull is then frozen into a cell
+table, which makes the remaining rows at full speed.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import choose, power_of_two_above, pytree, take
+from jaxreject._engine.blocks import Block, Span, fill_segment
+from jaxreject._engine.control import cond, in_every_lane
+from jaxreject._engine.counts import Count
+from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._engine.packing import computed_once
+from jaxreject._engine.ranks import count_at_most
+from jaxreject._engine.words import Words
+from jaxreject._envelopes.table import into_domain, make_table
+from jaxreject._envelopes.tangents.hull import Hull, Tangent
+from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
+from jaxreject._status import Cause, Fault, Guarantee
+from jaxreject._target import Target
+
+ADAPTIVE_ROWS = 4096  # they leave about 50 points, whose squeeze settles over 99% of proposals
+_LARGEST_BLOCK = 256
+_PATIENCE = 2048  # every rejection tightens the hull, so this many in a row means it is stuck
+_LONG_RUN_BLOCK = 16  # smaller blocks mean a few draws per hull, where each evaluation counts
+_PARTS_PER_CELL = 8
+_AUDIT_DISTANCES = np.outer([-1, 1], 1.5 * 2.0 ** np.arange(8)).ravel()  # in widths of the bulk
+
+
+@pytree
+class TangentEnvelope:
+    hull: Hull
+    evaluations: Array  # spent on finding the hull
+    fault: Fault
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee.GIVEN
+
+    @property
+    def log_mass(self) -> Array:
+        return _log_mass(self.hull)
+
+    def default_block_size(self, target: Target, n: int) -> int:
+        return min(power_of_two_above(n / 4), _LARGEST_BLOCK)
+
+    def fill(self, target: Target, request: Request) -> Outcome:
+        head_rows = min(request.rows, ADAPTIVE_ROWS)
+        if request.start is None:
+            head, hull = self._adapt(target, request, 0, head_rows, head_rows)
+            outcome = head
+            if request.rows > ADAPTIVE_ROWS:
+                outcome = _finish(target, request, hull, head, ADAPTIVE_ROWS)
+        else:
+            # A later range needs the same frozen hull, so it repeats the adaptive rows uncounted.
+            unlimited = dataclasses.replace(request, max_proposals=None)
+            whole, hull = self._adapt(target, unlimited, 0, ADAPTIVE_ROWS, ADAPTIVE_ROWS)
+            left = request.start.room_below(Count.of(ADAPTIVE_ROWS))
+            wanted = jnp.minimum(left, head_rows)
+            head = self._adapt(target, request, ADAPTIVE_ROWS - left, wanted, head_rows)[0]
+            fault = whole.tally.fault.otherwise(head.tally.fault)
+            head = head._replace(tally=head.tally._replace(fault=fault))
+            outcome = _finish(target, request, hull, head, wanted)
+        if request.block_size >= _LONG_RUN_BLOCK:
+            outcome = outcome._replace(tally=outcome.tally.plus(_audit(target, request, hull)))
+        return outcome._replace(log_mass_bounds=(hull.log_squeeze_mass(), _log_mass(hull)))
+
+    def _adapt(
+        self, target: Target, request: Request, skip: Any, rows: Any, buffer_rows: int
+    ) -> tuple[Outcome, Hull]:
+        size = min(request.block_size, _LARGEST_BLOCK)
+        # A step costs time in proportion to the capacity, and a few draws need few points.
+        hull = self.hull.with_capacity(
+            FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
+        )
+        searched = Count.of(jnp.where(skip == 0, self.evaluations, 0))
+        return fill_segment(
+            lambda words, hull: _propose(target, words, hull),
+            hull,
+            dataclasses.replace(request, block_size=size),
+            request.source.fork(0),
+            Span(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
+            buffer_rows,
+            Tally.empty(self.fault)._replace(evaluations=searched),
+            _PATIENCE,
+        )
+
+
+@jax.jit
+def find_envelope(target: Target, start: Array) -> TangentEnvelope:
+    # Constants folded into the search would round differently from the same values passed in.
+    search = find_hull(*jax.lax.optimization_barrier((target, start)))
+    return TangentEnvelope(search.hull, search.evaluations, search.fault)
+
+
+def _log_mass(hull: Hull) -> Array:
+    return jax.nn.logsumexp(hull.cells().log_mass())
+
+
+def _propose(target: Target, words: Words, hull: Hull) -> tuple[Block, Hull]:
+    cells = computed_once(hull.cells())
+    masses = cells.log_mass()
+    cumulative = jnp.cumsum(jnp.exp(masses - jnp.max(masses)))
+    index = count_at_most(cumulative, words.uniform() * cumulative[-1])
+    chosen = take(cells, index)
+    x = into_domain(target, chosen.draw(words, ())[:, 0])
+    level = jnp.log(words.uniform()) + (chosen.top - chosen.descent(x[:, None]))
+    x, level, sure = computed_once((x, level, level < hull.chord(index, x)))
+
+    lanes = jnp.arange(len(x), dtype=jnp.int32)
+    first_open = jnp.min(jnp.where(sure, len(x), lanes))
+    is_open, place = first_open < len(x), jnp.minimum(first_open, len(x) - 1)
+    unchanged = (hull, Fault.none(target.point), jnp.array(False))
+
+    def evaluate() -> tuple[Hull, Fault, Array]:
+        tangent = Tangent.at(target, take(x, place))
+        return choose(
+            is_open, (*hull.learn(tangent), take(level, place) < tangent.value), unchanged
+        )
+
+    hull, fault, kept = cond(in_every_lane(~is_open), lambda: unchanged, evaluate)
+    evaluated = lanes == first_open
+    return Block(x, (lanes < first_open) | (evaluated & kept), evaluated, place + 1, fault), hull
+
+
+def _audit(target: Target, request: Request, hull: Hull) -> Tally:
+    """Look far into both tails, where no proposal would ever meet a second mode."""
+    known = hull.tangents()
+    peak = take(known, jnp.argmax(known.value))
+    width = jnp.exp(_log_mass(hull) - peak.value)
+    x = into_domain(target, peak.x + width * _AUDIT_DISTANCES.astype(width.dtype))
+    excess = hull.excess_over_tails(x, jax.vmap(target.formula)(x))
+    point, amount = take((x, excess), jnp.argmax(excess))
+    fault = Fault.when(amount > 0, Cause.NOT_CONCAVE, point, amount)
+    is_first = request.start is None or (request.start.high | request.start.low) == 0
+    return Tally.empty(fault)._replace(evaluations=Count.of(jnp.where(is_first, len(x), 0)))
+
+
+def _finish(target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Any) -> Outcome:
+    """Make the rows after the first `head_rows` from the frozen hull."""
+    cells = hull.squeezed_cells(_PARTS_PER_CELL)
+    forgiven = hull.hidden_rounding()
+    table = make_table(
+        target, cells, head.tally.fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, forgiven
+    )
+    budget = request.max_proposals
+    rest = dataclasses.replace(
+        request,
+        max_proposals=None if budget is None else budget.minus(head.tally.proposed),
+        block_size=table.default_block_size(target, 16 * request.rows),
+    )
+    samples, tally, _ = table.fill(target, rest, head_rows)
+    size = len(head.samples)
+    front = jnp.where(jnp.arange(size, dtype=jnp.int32) < head_rows, head.samples, samples[:size])
+    return Outcome(samples.at[:size].set(front), head.tally.plus(tally))
