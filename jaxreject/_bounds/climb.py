@@ -16,7 +16,6 @@ from jaxreject._arrays import choose
 from jaxreject._bounds.space import Space
 from jaxreject._engine.control import materialize, while_loop
 from jaxreject._engine.words import Source, Words
-from jaxreject._proposals import variates
 
 Function = Callable[[Array], Array]
 
@@ -64,7 +63,7 @@ def finite_or_lowest(value: Array) -> Array:
 def climb(source: Source, function: Function, space: Space, starts: Array) -> tuple[Array, Array]:
     """The summit above each row of `starts`, and its value. Non-finite values count as -inf."""
     lanes, dimension = starts.shape
-    slope = slope_of(function, space)
+    slope, inverse = slope_of(function, space), jnp.linalg.inv(space.factor)
     # Without slopes, each coordinate needs its own lucky move.
     patience = _PATIENCE + (4 * min(dimension, 16) if space.whole.any() else 0)
     most_steps = min(100 + 5 * dimension, 500)
@@ -73,7 +72,7 @@ def climb(source: Source, function: Function, space: Space, starts: Array) -> tu
         count, climbers = carry
         moves = _random_moves(Words(source, jnp.arange(lanes), count), space)
         slopes = materialize(jax.vmap(slope)(climbers.x))
-        metrics, directions = jax.vmap(lambda c, g: _aim(space, c, g))(climbers, slopes)
+        metrics, directions = jax.vmap(lambda c, g: _aim(space, inverse, c, g))(climbers, slopes)
         trials = materialize(jax.vmap(lambda *a: _trials(space, *a))(climbers, directions, moves))
         values = jax.vmap(function)(trials.reshape(-1, dimension))
         values = materialize(finite_or_lowest(values)).reshape(lanes, -1)
@@ -92,12 +91,12 @@ def climb(source: Source, function: Function, space: Space, starts: Array) -> tu
     return end.x, end.value
 
 
-def _aim(space: Space, climber: _Climber, slope: Array) -> tuple[Array, Array]:
+def _aim(space: Space, inverse: Array, climber: _Climber, slope: Array) -> tuple[Array, Array]:
     """The updated metric and the direction to search, which slides along any wall in the way."""
     x, factor = climber.x, space.factor
     blocked = ((x <= space.low) & (slope < 0)) | ((x >= space.high) & (slope > 0))
     pull = jnp.where(blocked, 0, slope) @ factor
-    step = jnp.linalg.inv(factor) @ (x - climber.last_x)
+    step = inverse @ (x - climber.last_x)
     metric = _bfgs(climber.metric, step, jnp.where(blocked, 0, climber.last_slope - slope) @ factor)
     ascent = pull @ metric @ pull
     fresh = jnp.eye(len(x), dtype=x.dtype) / jnp.maximum(jnp.max(jnp.abs(pull)), 1e-12)
@@ -115,9 +114,10 @@ def _bfgs(metric: Array, step: Array, change: Array) -> Array:
 
 def _random_moves(words: Words, space: Space) -> Array:
     """For each lane, steps of any size along single axes."""
-    shape, dimension = (_RANDOM_MOVES,), len(space.centre)
-    axes = jax.nn.one_hot(words.bits(shape) % dimension, dimension, dtype=space.centre.dtype)
-    sizes = variates.normal(words, shape) * jnp.exp2(2 - 16 * words.uniform(shape) ** 2)
+    dimension = len(space.centre)
+    axis, signed, depth = jnp.moveaxis(materialize(words.uniform((3, _RANDOM_MOVES))), 1, 0)
+    axes = jax.nn.one_hot((axis * dimension).astype(int), dimension, dtype=axis.dtype)
+    sizes = (signed - 0.5) * jnp.exp2(4 - 18 * depth**2)
     moves = axes * sizes[..., None] * space.scale[None, None]
     return jnp.where(space.whole[None, None], moves + jnp.sign(moves), moves)
 

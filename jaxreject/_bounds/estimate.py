@@ -118,7 +118,9 @@ def _along_ray(space: Space, peak: Array) -> Array:
 def _towards_peak(space: Space, peak: Array) -> Array:
     """Points a few floats from the peak, each four times as near as the last."""
     step = jnp.where(space.whole, 0, space.spacing(peak))
-    inwards = jnp.where(peak - space.low < space.high - peak, step, -step)
+    # The centre's side is the one inside the proposal's support, unless a wall is in the way.
+    upwards = (peak < space.centre) | (peak - space.low < 256 * step)
+    inwards = jnp.where(upwards & (space.high - peak > 256 * step), step, -step)
     return peak[None] + jnp.outer(jnp.array([256, 64, 16, 4], peak.dtype), inwards)
 
 

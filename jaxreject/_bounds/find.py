@@ -14,6 +14,7 @@ from jaxreject._bounds.estimate import DRAWS, Estimate, Terms, affordable_lanes,
 from jaxreject._bounds.refusals import Check, Refusal, first_fault, raise_if_refused, unless
 from jaxreject._bounds.space import Space, ravel, unravel
 from jaxreject._bounds.support import uncovered_point, unvisited_point
+from jaxreject._engine.control import materialize
 from jaxreject._engine.words import Source, Words
 from jaxreject._proposals.base import Proposal
 from jaxreject._proposals.foreign import _Wrapper, as_proposal
@@ -72,7 +73,8 @@ def _search(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Arra
         return Terms(target.log_density(point), proposal._log_prob(point))
 
     source, lanes = Source.from_key(key), affordable_lanes(target, 64)
-    draws = jax.vmap(ravel)(proposal._draw(Words(source.fork(0), jnp.arange(DRAWS), 0)))
+    draws = materialize(proposal._draw(Words(source.fork(0), jnp.arange(DRAWS), 0)))
+    draws = jax.vmap(ravel)(draws)
     space, proof = Space.of_draws(target, draws), prove(target, proposal)
     # Each lead twice, since a lone point outside the support is not taken as evidence.
     leads = draws[:0] if proof is None else jnp.tile(proof.leads, (2, 1))
