@@ -23,7 +23,7 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 def assert_proved(bound, supremum):
     assert bound.guarantee is rj.Guarantee.PROVED
-    assert supremum - 1e-6 * max(abs(supremum), 1) <= bound.log_bound <= supremum + 0.01
+    assert supremum <= float(bound.log_bound) <= supremum + 0.01
 
 
 def assert_estimated(bound, supremum):

@@ -84,7 +84,9 @@ def _search(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Arra
     if _is_foreign(proposal):
         gaps.append(unvisited_point(evaluate, space, found, lanes))
     fault = first_fault(target, _checks(found, gaps))
-    upper = jnp.inf if proof is None else jnp.maximum(proof.upper, found.at_peak.ratio)
+    # A ratio taken at a single point is exact only to its last digits.
+    digits = 2 * jnp.finfo(draws.dtype).eps * (1 + sum(map(jnp.abs, found.at_peak)))
+    upper = jnp.inf if proof is None else jnp.maximum(proof.upper, found.at_peak.ratio + digits)
     proved = (upper <= found.at_peak.ratio + _TOLERANCE) & ~fault.found
     return unless(fault, jnp.where(proved, upper, found.log_bound)), proved, fault
 

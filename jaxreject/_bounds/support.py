@@ -49,4 +49,6 @@ def unvisited_point(
     dense = (terms.log_p > -jnp.inf).reshape(rows.shape)
     claimed = jnp.where(moved & dense, claimed.reshape(rows.shape), 0)
     side = jnp.argmax(claimed.sum(axis=1))
-    return claimed[side].sum() > _MOST_MISSING, images[side, jnp.argmax(claimed[side])]
+    # The nearest images may still be inside the support, so a far one is the example.
+    example = jnp.argmax(claimed[side] * jnp.arange(_OUTERMOST, dtype=claimed.dtype))
+    return claimed[side].sum() > _MOST_MISSING, images[side, example]
