@@ -1,16 +1,21 @@
 """A target and its envelope, ready to draw from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxreject._arguments import MOST_BLOCK, check_count, check_fits, check_key, check_sharding
-from jaxreject._arrays import detach, is_traced, power_of_two_above, pytree
+from jaxreject._arrays import PyTree, as_float, detach, is_traced, power_of_two_above, pytree
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import shard_count
 from jaxreject._envelopes.base import Envelope
-from jaxreject._gradients.draws import without_derivative
+from jaxreject._gradients import integrals
+from jaxreject._gradients.draws import with_derivative
+from jaxreject._gradients.expectation import mean_of, trace_statistic
+from jaxreject._quadrature.panels import has_quadrature
 from jaxreject._result import Result
 from jaxreject._run import run
 from jaxreject._status import Guarantee
@@ -50,6 +55,9 @@ class Sampler:
     ) -> Result:
         """Make n independent, exact draws.
 
+        Scalar continuous draws from `from_density` and `from_log_concave` can be differentiated
+        with respect to the target's parameters and its domain's ends. For others use `expectation`.
+
         Args:
             key: A typed or legacy JAX key.
             n: The number of draws, known at compile time.
@@ -77,7 +85,7 @@ class Sampler:
             block_size=self._block_size(block_size, n),
             sharding=sharding,
         )
-        result = without_derivative(result, self._target)
+        result = with_derivative(result, self._target, self._envelope)
         return result.check() if throw and not is_traced(result.status) else result
 
     def stream(
@@ -120,6 +128,53 @@ class Sampler:
             return run(self._envelope, self._target, key, Count.of(row), None, rows=rows, **options)
 
         return chunks(dispatch, start, n, size, progress)
+
+    def expectation(self, key: Array, fn: Callable[[PyTree], PyTree], n: int | float) -> PyTree:
+        """The mean of `fn` over `sample(key, n)`, with an unbiased gradient, for any sampler.
+
+        The gradient is the covariance of `fn` with the score, plus `fn`'s own derivative. A failed
+        run raises `SamplingError`, or under a trace gives NaN.
+
+        Args:
+            key: A typed or legacy JAX key.
+            fn: Takes ONE point and returns an array or a pytree. It may close over parameters,
+                and may jump at places that do not depend on them.
+            n: The number of draws. A gradient needs at least 2.
+        """
+        statistic = trace_statistic(fn, self._target)
+        result = detach(self).sample(key, check_count(n, "n", least=1))
+        return mean_of(statistic, self._target, self._envelope, result)
+
+    def log_normalizer(self) -> Array:
+        """The log of the target's total mass, by quadrature. Differentiable.
+
+        Like `log_prob` and `cdf`, it is for scalar continuous targets from `from_density` and
+        `from_log_concave`, and is NaN if the envelope failed.
+        """
+        self._require_quadrature("log_normalizer")
+        return integrals.log_normalizer(self._target, self._envelope)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The normalised log-density at a point or an array of points; -inf outside the domain."""
+        self._require_quadrature("log_prob")
+        return self._at_each(integrals.log_prob, x)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a draw below a point, or below each of an array of points."""
+        self._require_quadrature("cdf")
+        return self._at_each(integrals.cdf, x)
+
+    def _at_each(self, function: Callable[..., Array], x: ArrayLike) -> Array:
+        points = jnp.asarray(as_float(x, "x"))
+        return function(self._target, self._envelope, points.ravel()).reshape(points.shape)
+
+    def _require_quadrature(self, name: str) -> None:
+        if not has_quadrature(self._target, self._envelope):
+            raise TypeError(
+                f"{name} needs a scalar continuous target from rj.from_density or "
+                "rj.from_log_concave. For any other sampler, sample(key, n).log_normalizer "
+                "estimates the normaliser, and expectation(key, fn, n) estimates probabilities."
+            )
 
     def _block_size(self, block_size: int | None, n: int) -> int:
         if block_size is None:

@@ -1,10 +1,20 @@
 """The derivative of a result's draws with respect to the target's parameters."""
 
 import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxreject._arrays import PyTree, is_traced
+from jaxreject._gradients.attach import Motion, Refusal, attach
+from jaxreject._gradients.integrals import density_refusal
 from jaxreject._gradients.refusal import refuse, sensitivity
+from jaxreject._quadrature.grid import Grid, make_grid
+from jaxreject._quadrature.panels import has_quadrature
 from jaxreject._result import Result
+from jaxreject._target import Target
 
 _NO_PATHWISE_DERIVATIVE = (
     "These draws cannot be differentiated with respect to the target's parameters: the gradient "
@@ -20,3 +30,31 @@ def without_derivative(result: Result, parameters: PyTree) -> Result:
     sensitive = sensitivity(parameters)
     samples = refuse(result.samples, sensitive, _NO_PATHWISE_DERIVATIVE)
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitive)
+
+
+def with_derivative(result: Result, target: Target, envelope: Any) -> Result:
+    """Let derivatives through scalar draws, by implicit reparameterisation; refuse the rest.
+
+    A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
+    """
+    if not is_traced(target) or not has_quadrature(target, envelope):
+        return without_derivative(result, target)
+    samples = attach(_implicit_rule, result.samples, (target,), (envelope, result.samples))
+    return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
+
+
+def _implicit_rule(
+    motion: Motion, tangents: list[Array], context: tuple[Any, Array]
+) -> tuple[Array, list[Refusal]]:
+    envelope, draws = context
+    grid = make_grid(motion.parameters[0], envelope)
+    return _velocities(motion, tangents, grid, draws), [density_refusal(motion, grid)]
+
+
+@jax.jit
+def _velocities(motion: Motion, tangents: list[Array], grid: Grid, draws: Array) -> Array:
+    def signed_tails(parameters: tuple[Target]) -> Array:
+        tail, is_lower = grid.tails(parameters[0], draws)
+        return jnp.where(is_lower, -tail, tail)
+
+    return motion.derivative(signed_tails, tangents) / grid.density(motion.parameters[0], draws)

@@ -57,10 +57,15 @@ def _refuse_jvp(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTr
         return value, value_tangent
     if not all(is_float(leaf) for leaf in jax.tree.leaves(value)):
         _raise(message=message)  # an integer has no tangent that could carry the refusal
+    return _refuse(value, sensitive, message), refused_tangent(value, flowing, message)
+
+
+def refused_tangent(value: PyTree, flowing: Array, message: str) -> PyTree:
+    """A tangent for `value` that raises when it is used. `flowing` is a scalar input tangent."""
     refused = _refused_p.bind(flowing, message=message)
 
     def spread(leaf: Array) -> Array:
         aligned = refused.reshape(refused.shape + (1,) * (leaf.ndim - refused.ndim))
         return jnp.zeros_like(leaf) + aligned.astype(leaf.dtype)
 
-    return _refuse(value, sensitive, message), jax.tree.map(spread, value)
+    return jax.tree.map(spread, value)

@@ -1,0 +1,111 @@
+"""Where to look for moving jumps: between a grid's edges, or on lines through the draws."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import PyTree, is_float, take
+from jaxreject._envelopes.table import NEGLIGIBLE
+from jaxreject._gradients.attach import Motion, irregular
+from jaxreject._gradients.jumps import Segments, Subject, has_moving_jump, is_singular_end
+from jaxreject._quadrature.grid import Grid
+from jaxreject._quadrature.panels import inner_ends
+from jaxreject._target import Target
+
+MOVING_JUMP = (
+    "{} has a jump, a pole or an edge of its support whose place depends on a parameter that is "
+    "being differentiated (or it compares the point with one inside a loop), so the gradient would "
+    "be biased. Give an edge as an end of `domain`, shift or scale draws from a fixed target, or "
+    "pass that parameter, as an argument of its own, through jax.lax.stop_gradient."
+)
+_LINES = 128
+_STATIONS = np.concatenate([-(4.0 ** np.arange(4, -2, -1)), [0], 4.0 ** np.arange(-1, 5)])
+
+Function = Callable[[PyTree, PyTree], Array]
+
+
+def either(flags: Iterable[Any]) -> Any:
+    """Stays a Python bool if the flags decide it while tracing."""
+    flags = list(flags)
+    return any(flag is True for flag in flags) or functools.reduce(operator.or_, flags, False)
+
+
+def breaks_on_grid(
+    function: Function, is_log: bool, motion: Motion, target: Target, flags: Target, grid: Grid
+) -> Any:
+    """For a scalar target. `flags` marks its moving leaves."""
+    assert flags.domain is not None
+    ends, inner = inner_ends(target)
+    subject = Subject(function, is_log, _has_mass(target, grid.log_height))
+    # A moving end has a boundary term. At a fixed one, a jump about to move in is a jump.
+    limits = jnp.where(np.array(flags.domain), inner, ends - (inner - ends))
+    limits = jnp.where(jnp.isfinite(ends), limits, ends)
+    first, last = grid.edges[0], grid.edges[-1]
+    spread = _spread(grid, target)
+    beyond = jnp.clip(jnp.stack([first - spread, last + spread]), *limits)
+    marks = jnp.concatenate([beyond[:1], grid.edges, beyond[1:]])
+    at_ends = [
+        is_singular_end(subject, motion.parameters, ends[side], inner[side])
+        for side, moves in enumerate(flags.domain)
+        if moves
+    ]
+    return either(
+        [has_moving_jump(subject, motion, Segments(marks[:-1], marks[1:], spread)), *at_ends]
+    )
+
+
+def breaks_near_draws(
+    function: Function, is_log: bool, motion: Motion, target: Target, draws: PyTree
+) -> Any:
+    """For any target. The lines run far beyond the draws, to meet the edges of the support."""
+    leaves, structure = jax.tree.flatten(draws)
+    if not any(map(is_float, leaves)):
+        return False  # between integers a jump crosses no mass
+    chosen = [leaf[np.arange(_LINES) % len(leaf)] for leaf in leaves]
+    spreads = [_width(leaf) if is_float(leaf) else leaf[0] for leaf in chosen]
+    points = structure.unflatten(list(map(_lines, chosen, spreads, range(len(chosen)))))
+    if target.domain is not None:
+        points = jax.tree.map(_inside, points, *target.domain)
+    start, stop = (
+        jax.tree.map(lambda x, part=part: x[part].reshape(-1, *x.shape[2:]), points)
+        for part in (slice(-1), slice(1, None))
+    )
+    lowest = jnp.min(jax.vmap(target.formula)(structure.unflatten(chosen)))
+    subject = Subject(function, is_log, _has_mass(target, lowest))
+    return has_moving_jump(subject, motion, Segments(start, stop, structure.unflatten(spreads)))
+
+
+def _has_mass(target: Target, typical: Array) -> Callable[[PyTree], Array]:
+    return lambda x: target.formula(x) > typical + NEGLIGIBLE
+
+
+def _spread(grid: Grid, target: Target) -> Array:
+    """The width of the middle half of the mass."""
+    below = jnp.cumsum(jnp.sum(grid.masses(target)[0], axis=1))
+    first, last = (jnp.sum(below[:-1] < share) for share in (0.25, 0.75))
+    return take(grid.edges, last + 1) - take(grid.edges, first)
+
+
+def _width(draws: Array) -> Array:
+    width = jnp.std(draws - draws[:1], axis=0)
+    return jnp.where(width > 0, width, 1)
+
+
+def _lines(through: Array, spread: Array, seed: int) -> Array:
+    """Axes: station, line, then those of a point."""
+    if not is_float(through):
+        return jnp.broadcast_to(through, (len(_STATIONS), *through.shape))
+    directions = irregular(through.shape, through.dtype, seed) * spread[None]
+    stations = _STATIONS.astype(through.dtype).reshape(-1, *[1] * through.ndim)
+    return through[None] + stations * directions[None]
+
+
+def _inside(points: Array, low: Array, high: Array) -> Array:
+    low, high = (jnp.broadcast_to(end, points.shape).astype(points.dtype) for end in (low, high))
+    return jnp.clip(points, low, high) if is_float(points) else points

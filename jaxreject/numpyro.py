@@ -1,0 +1,144 @@
+"""A NumPyro distribution made from any scalar log-density. Needs the `numpyro` extra."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreject._arguments import check_key
+from jaxreject._arrays import as_float, default_float, is_traced, take
+from jaxreject._constructors import from_density, from_log_concave
+from jaxreject._domain import _pair
+from jaxreject._sampler import Sampler
+from jaxreject._target import LogDensity, check_args, make_target
+
+try:
+    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.util import validate_sample
+except ImportError as error:
+    raise ImportError(
+        "jaxreject.numpyro needs NumPyro. Install the extra by running "
+        '`pip install ".[numpyro]"` in the checkout of jaxreject.'
+    ) from error
+
+__all__ = ["Density"]
+
+_CELLS = 256  # inference builds an envelope at every step, and quadrature needs few cells
+
+
+class Density(Distribution):
+    """The normalised law of `exp(log_density(x, *args))` on an interval.
+
+    It serves as a prior, a likelihood or a reparameterised guide. One envelope is built for each
+    element of `batch_shape`, however many draws or observations share it.
+
+    Args:
+        log_density: Takes one scalar point and one scalar from each of `args`. Close over data
+            and array parameters that the whole batch shares.
+        domain: The open interval `(low, high)`. Give an unbounded side as a Python or NumPy
+            infinity: `support` takes a traced end to be finite.
+        args: Arrays, or pytrees of them. They and the ends broadcast to `batch_shape`.
+        log_concave: Use `from_log_concave`, which builds much faster than `from_density`.
+        max_cells: For `from_density`. The default is 256.
+        validate_args: As for any NumPyro distribution.
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    has_rsample = True
+    pytree_data_fields = ("_function", "_args", "_ends")
+    pytree_aux_fields = ("_bounded", "_log_concave", "_max_cells")
+
+    def __init__(
+        self,
+        log_density: LogDensity,
+        domain: Any = (-np.inf, np.inf),
+        *,
+        args: tuple[Any, ...] = (),
+        log_concave: bool = False,
+        max_cells: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if log_concave and max_cells is not None:
+            raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
+        ends = tuple(as_float(end, "Each end of domain") for end in _pair(domain))
+        self._bounded = tuple(is_traced(end) or _is_finite(end) for end in ends)
+        self._args, self._ends = jax.tree.map(jnp.asarray, check_args(args)), ends
+        self._log_concave = log_concave
+        self._max_cells = _CELLS if max_cells is None else max_cells
+        # Traced here, so that any tracers that it closes over become leaves of this pytree.
+        point = jax.ShapeDtypeStruct((), default_float())
+        like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), self._args)
+        self._function = make_target(log_density, point, (), None, like).function
+        super().__init__(batch_shape=self._parameter_shape(), validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> Any:
+        (low, high), (has_low, has_high) = self._ends, self._bounded
+        if has_low:
+            return constraints.interval(low, high) if has_high else constraints.greater_than(low)
+        return constraints.less_than(high) if has_high else constraints.real
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = (*sample_shape, *self.batch_shape)
+
+        def draw(sampler: Sampler, key: Array, slots: Array) -> Array:
+            return sampler.sample(key, len(slots)).samples
+
+        keys = jax.random.split(check_key(key), math.prod(self._parameter_shape()))
+        return self._per_envelope(draw, jnp.zeros(shape), keys)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self._per_envelope(lambda sampler, _, x: sampler.log_prob(x), value)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self._per_envelope(lambda sampler, _, x: sampler.cdf(x), value)
+
+    def _parameter_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((self._args, self._ends))))
+
+    def _sampler(self, args: Any, ends: Any) -> Sampler:
+        args = (self._function, *args)
+        if self._log_concave:
+            return from_log_concave(_call, ends, args=args)
+        return from_density(_call, ends, args=args, max_cells=self._max_cells)
+
+    def _per_envelope(self, use: Callable[..., Array], value: ArrayLike, keys: Any = None) -> Array:
+        """Call `use(sampler, key, points)` once per envelope, with all the points that it serves."""
+        own = self._parameter_shape()
+        shape = jnp.broadcast_shapes(jnp.shape(value), self.batch_shape, own)
+        padded = (1,) * (len(shape) - len(own)) + own
+        order = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
+        points = jnp.broadcast_to(jnp.asarray(value), shape).transpose(order)
+        if not points.size:
+            return jnp.zeros(shape, default_float())
+        parameters = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, own).ravel(), (self._args, self._ends)
+        )
+        lanes = (parameters, keys, points.reshape(math.prod(own), -1))
+
+        def lane(parameters: Any, key: Any, points: Array) -> Array:
+            return use(self._sampler(*parameters), key, points)
+
+        # A single envelope stays out of vmap, where a failure could not raise.
+        rows = lane(*take(lanes, 0)) if math.prod(own) == 1 else jax.vmap(lane)(*lanes)
+        return rows.reshape(points.shape).transpose(np.argsort(order).tolist())
+
+
+def _call(x: Array, function: LogDensity, *args: Any) -> Any:
+    return function(x, *args)
+
+
+def _is_finite(end: Any) -> bool:
+    finite = np.isfinite(np.asarray(end))
+    if finite.any() != finite.all():
+        raise ValueError(
+            "An end of domain must be finite throughout the batch, or infinite throughout: a "
+            "NumPyro support is of one kind. Use a large finite number in place of infinity."
+        )
+    return bool(finite.all())
