@@ -30,6 +30,7 @@ class Refusal(enum.IntEnum):
     HEAVY_TAILS = 461
     FIT_POLE = 462
     HOPELESS = 463
+    ENDLESS = 464
 
 
 _MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
@@ -68,6 +69,10 @@ _TEMPLATES = {
         "the target's tails are heavier than any fit's: log_density - log q is still growing at "
         "x = {x}. The density may be improper. Give a finite domain, change variables, use "
         f"rj.from_density in a few dimensions, or {_MCMC}."
+    ),
+    Refusal.ENDLESS: (
+        "the density looks improper: in some direction from x = {x} it never falls off. Give "
+        "every coordinate a proper prior, or give a finite domain."
     ),
     Refusal.FIT_POLE: (
         "the density has a pole near x = {x} that the fit cannot cover, and may be improper. If it "

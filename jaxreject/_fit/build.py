@@ -119,12 +119,13 @@ def _checks(found: Estimate, proposal: FittedMixture) -> list[Check]:
     undefined = ~(found.at_draws.log_p < jnp.inf) & ~remote
     shares = jax.nn.softmax(finite_or_lowest(found.at_draws.ratio))
     cramped = jnp.where(jax.vmap(_touches_an_end, (None, 0))(chart, draws), shares, 0)
-    endless = ~jnp.all(proposal.components.main.scale < _WIDEST)
+    main = proposal.components.main
     return [
+        (~jnp.all(main.scale < _WIDEST), Refusal.ENDLESS, chart.to_domain(main.loc), 0.0),
         (undefined.any(), Cause.NOT_A_NUMBER, draws[jnp.argmax(undefined)], 0.0),
         (cramped.sum() > _MOST_POLE_SHARE, Refusal.FIT_POLE, draws[jnp.argmax(cramped)], 0.0),
         (found.rises_to_pole, Refusal.FIT_POLE, peak, 0.0),
-        (found.rises_outwards | endless, Refusal.HEAVY_TAILS, peak, 0.0),
+        (found.rises_outwards, Refusal.HEAVY_TAILS, peak, 0.0),
         (~(found.log_rate > math.log(_LEAST_RATE)), Refusal.HOPELESS, peak, found.log_rate),
     ]
 
