@@ -91,7 +91,8 @@ def from_density(
         ) from error
     if throw:
         raise_if_found(table.fault, target)
-    warn_of_doubts(report)
+    if not is_traced(report) and not np.asarray(table.fault.cause):
+        warn_of_doubts(report)
     return Sampler(target, table)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import is_float, is_traced, power_of_two_above, take
+from jaxreject._arrays import is_float, power_of_two_above, take
 from jaxreject._envelopes.cells import Kind
 from jaxreject._envelopes.proved.refinement import Refined, refine
 from jaxreject._envelopes.table import CellTable, make_table
@@ -83,9 +83,7 @@ def _verdict(refined: Refined, total: Array, shape: tuple[int, ...]) -> Fault:
 
 
 def warn_of_doubts(report: Report) -> None:
-    """Under a trace there is nobody to tell."""
-    if is_traced(report):
-        return
+    """For a concrete report on cells that were not refused."""
     noise, atom, overflow_at, _ = (np.asarray(value) for value in report)
     remedy = (
         "Use float64, or shift and rescale" if noise.dtype == np.float32 else "Shift and rescale"
