@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxreject._arrays import blank, tree_zeros
+from jaxreject._arrays import blank, choose, tree_zeros
 from jaxreject._engine.control import while_loop
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import fill_on_devices
@@ -68,7 +68,8 @@ def _fill_with_restarts(
         restarts = restarts + 1
         margin = _RESTART_MARGIN * restarts.astype(envelope.log_mass.dtype)
         envelope = envelope.raised_by(outcome.tally.fault.amount + margin)
-        fresh = dataclasses.replace(request, source=request.source.fork(restarts))
+        source = choose(restarts == 0, request.source, request.source.fork(restarts))
+        fresh = dataclasses.replace(request, source=source)
         return restarts, envelope, _fill(envelope, target, fresh, sharding)
 
     def should_try(carry: tuple[Array, Any, Outcome]) -> Array:

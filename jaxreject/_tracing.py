@@ -8,14 +8,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxreject._arrays import PyTree, default_float, flatten, is_traced, pytree, static, tree_zeros
 from jaxreject._cache_keys import CacheKey, values_read
 from jaxreject._engine.control import manual_axes, vary
 
 _CACHE_SIZE = 256
-_programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
+_traces: collections.OrderedDict[Hashable, "Traced"] = collections.OrderedDict()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Program:
     jaxpr: Any
     constants: list[Any]  # None where a tracer was
     output: PyTree  # of ShapeDtypeStruct
+    mesh: Any
     varying_axes: frozenset[Any]
 
     @functools.cached_property
@@ -49,7 +50,10 @@ class Traced:
         captured = iter(self.captured)
         constants = [next(captured) if value is None else value for value in program.constants]
         leaves = vary(jax.tree.leaves(inputs), program.varying_axes)
-        outputs = jax.core.eval_jaxpr(program.jaxpr, [], *constants, *leaves)
+        if program.mesh == jax.sharding.get_abstract_mesh():
+            outputs = jax.core.eval_jaxpr(program.jaxpr, [], *constants, *leaves)
+        else:
+            outputs = _replay(program.jaxpr, [*constants, *leaves])
         return flatten(program.output)[1].unflatten(outputs)
 
 
@@ -57,10 +61,11 @@ def trace(function: Callable[..., Any], *inputs: PyTree) -> Traced:
     """Trace `function` on inputs like these, or reuse the trace from an earlier call."""
     leaves, structure = flatten(inputs)
     signature = tuple(_signature(leaf) for leaf in leaves)
-    context = (default_float(), jax.sharding.get_abstract_mesh())
+    mesh = jax.sharding.get_abstract_mesh()
+    context = (default_float(), mesh)
     key = (CacheKey(function), tuple(values_read(function)), structure, signature, context)
-    if (program := _programs.get(key)) is not None:
-        return Traced([], program)
+    if (traced := _traces.get(key)) is not None:
+        return traced
 
     examples = [jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in signature]
     axes: frozenset[Any] = frozenset()
@@ -69,16 +74,22 @@ def trace(function: Callable[..., Any], *inputs: PyTree) -> Traced:
         # The function cannot be kept, so trace for inputs that vary everywhere: that fits any call.
         axes = manual_axes()
         closed, output = _make_jaxpr(function, structure, vary(tree_zeros(examples), axes))
-    captured = [value for value in closed.consts if is_traced(value)]
-    constants = [None if is_traced(value) else value for value in closed.consts]
+    captured = [value for value in closed.consts if _must_be_passed(value)]
+    constants = [None if _must_be_passed(value) else value for value in closed.consts]
     inputs_only = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs_only)
-    program = Program(None if captured else function, jaxpr, constants, output, axes)
-    if not captured:
-        _programs[key] = program
-        if len(_programs) > _CACHE_SIZE:
-            _programs.popitem(last=False)
-    return Traced(captured, program)
+    program = Program(None if captured else function, jaxpr, constants, output, mesh, axes)
+    traced = Traced(captured, program)
+    if not is_traced(captured):
+        _traces[key] = traced
+        if len(_traces) > _CACHE_SIZE:
+            _traces.popitem(last=False)
+    return traced
+
+
+def _must_be_passed(constant: Any) -> bool:
+    """A tracer cannot be baked into a program, nor can `shard_map` close over an explicit mesh."""
+    return is_traced(constant) or bool(jax.typeof(constant).sharding.mesh.explicit_axes)
 
 
 def _make_jaxpr(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Any:
@@ -87,6 +98,28 @@ def _make_jaxpr(function: Callable[..., Any], structure: Any, leaves: list[Any])
         return function(*structure.unflatten(leaves))
 
     return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+
+
+def _replay(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    """Evaluate a jaxpr under the current mesh; `eval_jaxpr` would restore its original one."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, [read(v) for v in equation.invars]
+        params = {
+            k: None if k in ("sharding", "out_sharding") else v for k, v in equation.params.items()
+        }
+        if primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+            called = equation.params["jaxpr" if primitive.name == "jit" else "call_jaxpr"]
+            results = _replay(called.jaxpr, [*called.consts, *operands])
+        else:
+            results = primitive.bind(*operands, **primitive.get_bind_params(params))
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
 
 
 def _signature(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
