@@ -41,7 +41,9 @@ def sample(
             raise TypeError("max_cells applies only without a proposal. Leave one of them out.")
         if log_bound is None:
             search_key, key = jax.random.split(key)
-            log_bound = find_bound(search_key, log_density, proposal, args=args, domain=domain, throw=throw)
+            log_bound = find_bound(
+                search_key, log_density, proposal, args=args, domain=domain, throw=throw
+            )
         sampler = from_proposal(log_density, proposal, log_bound, args=args, domain=domain)
     elif log_bound is not None:
         raise TypeError("log_bound needs a proposal. Give one, or leave log_bound out.")
