@@ -1,0 +1,127 @@
+"""Run the benchmarks, and write the page and picture that the docs show.
+
+python -m benchmarks                  every module, into docs/benchmarks.md
+python -m benchmarks proved per_row   only these, printed
+python -m benchmarks --also PYTHON    also the headline tables under another interpreter's JAX
+"""
+
+import argparse
+import importlib
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import jax
+from matplotlib.figure import Figure
+
+from benchmarks.harness import Table
+
+SECTIONS = {
+    "proved": "From the density alone",
+    "set_up": "Set-up",
+    "given_proposal": "A given proposal",
+    "per_row": "One draw per parameter set",
+    "gradients": "Gradients",
+    "higher_dimensions": "Higher dimensions",
+    "literature": "The literature's targets",
+    "scale": "Streams and devices",
+}
+DOCS = pathlib.Path(__file__).parent.parent / "docs"
+
+INTRODUCTION = """\
+# Benchmarks
+
+This page is written by `python -m benchmarks{options}`, run from a checkout after
+`pip install ".[benchmarks]"`. It takes about a quarter of an hour.
+
+{machine}
+
+Every contender is warmed up, timed in turn with the others in one process, and blocked on. Figures
+are medians, and compilation is reported apart. Every contender's draws are checked against the
+right distribution. JAX uses every core, and float32 unless a row says otherwise; SciPy, NumPy,
+Numba and lintsampler use one core and float64. Times drift by 30% between runs on a shared
+machine, so compare within a table.
+
+![Nanoseconds per draw for jaxreject and its nearest rivals](images/benchmarks.png)
+"""
+
+
+def machine() -> str:
+    device, info = jax.devices()[0], pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    hardware = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+    hardware += ", no accelerator" if device.platform == "cpu" else f", {device.device_kind}"
+    names = ("jax", "numpy", "scipy", "numba")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+    return f"Measured on {hardware}, with Python {platform.python_version()}, {versions}."
+
+
+def tables(module: str) -> Iterator[Table]:
+    for table in importlib.import_module(f"benchmarks.{module}").run():
+        print(table.markdown(), flush=True)
+        yield table
+    jax.clear_caches()
+
+
+def draw_summary(found: dict[str, Table], path: pathlib.Path) -> None:
+    scipy = found["One dimension, against SciPy"]
+    panels = {
+        "Gamma, from its density alone": list(
+            zip(scipy.columns[1:5], scipy.rows[0][1:5], strict=True)
+        )
+    }
+    for title in ("A given proposal, acceptance 0.67", "A different gamma for each draw"):
+        panels[title] = [row[:2] for row in found[title].rows if "no compaction" not in row[0]]
+    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
+    for ax, (title, bars) in zip(
+        figure.subplots(len(panels), sharex=True), panels.items(), strict=True
+    ):
+        names, costs = zip(*reversed(bars), strict=True)
+        colours = ["#0072b2" if re.search("jaxreject|sample_each", n) else "#999999" for n in names]
+        drawn = ax.barh([name.replace("`", "") for name in names], costs, color=colours)
+        ax.bar_label(drawn, [f"{cost:,.1f}" for cost in costs], padding=3)
+        ax.set(xscale="log", xlim=(1, 4000))
+        ax.set_title(title, loc="left", fontsize=10)
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel("nanoseconds per draw (log scale)")
+    figure.savefig(path, dpi=100, metadata={"Software": None})
+
+
+def write_page(other_python: str | None) -> None:
+    options = " --also OTHER_PYTHON" if other_python else ""
+    parts, found = [INTRODUCTION.format(machine=machine(), options=options)], {}
+    for module, heading in SECTIONS.items():
+        measured = list(tables(module))
+        found |= {table.title: table for table in measured}
+        parts += [f"## {heading}\n", *(table.markdown() for table in measured)]
+    if other_python:
+        text = subprocess.check_output([other_python, "-m", "benchmarks", "headlines"], text=True)
+        parts += ["## Another JAX version\n", text.rstrip() + "\n"]
+    (DOCS / "benchmarks.md").write_text("\n".join(parts))
+    draw_summary(found, DOCS / "images" / "benchmarks.png")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("modules", nargs="*", metavar="|".join([*SECTIONS, "headlines"]))
+    parser.add_argument("--also", metavar="PYTHON")
+    options = parser.parse_args()
+    if unknown := set(options.modules) - {*SECTIONS, "headlines"}:
+        parser.error(f"unknown modules: {', '.join(sorted(unknown))}")
+    print(machine() + "\n")
+    for module in options.modules:
+        list(tables(module))
+    if not options.modules:
+        write_page(options.also)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
