@@ -66,7 +66,7 @@ class Density(Distribution):
         if log_concave and max_cells is not None:
             raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
         ends = tuple(as_float(end, "Each end of domain") for end in _pair(domain))
-        self._bounded = tuple(is_traced(end) or _is_finite(end) for end in ends)
+        self._bounded = tuple(is_traced(end) or _is_finite(end) for end in domain)
         self._args, self._ends = jax.tree.map(jnp.asarray, check_args(args)), ends
         self._log_concave = log_concave
         self._max_cells = _CELLS if max_cells is None else max_cells
@@ -109,7 +109,7 @@ class Density(Distribution):
         return from_density(_call, ends, args=args, max_cells=self._max_cells)
 
     def _per_envelope(self, use: Callable[..., Array], value: ArrayLike, keys: Any = None) -> Array:
-        """Call `use(sampler, key, points)` once per envelope, with all the points that it serves."""
+        """Call `use(sampler, key, points)` once per envelope, on all the points that it serves."""
         own = self._parameter_shape()
         shape = jnp.broadcast_shapes(jnp.shape(value), self.batch_shape, own)
         padded = (1,) * (len(shape) - len(own)) + own

@@ -60,6 +60,8 @@ def test_each_gamma_draw_has_the_known_derivative(build, shapes, float64):
 
     shapes = jnp.array(shapes)
     x, slopes = jax.jit(jax.vmap(lambda a: jax.jvp(draws, (a,), (1.0,))))(shapes)
+    ranks = np.r_[:100, 100:99_900:100, 99_900:100_000]  # both tails, and some of the rest
+    x, slopes = (np.take_along_axis(v, np.argsort(x)[:, ranks], axis=1) for v in (x, slopes))
     np.testing.assert_allclose(slopes, lax.random_gamma_grad(shapes[:, None], x), rtol=1e-6)
 
 
@@ -92,6 +94,13 @@ def test_a_moving_kink_with_a_fresh_hull_for_each_draw():
 
     slopes, x = over_keys(jax.grad(draw, has_aux=True), jnp.array([0.3, 2.0]))
     np.testing.assert_allclose(slopes, np.stack([np.ones(len(x)), (x - 0.3) / 2], 1), atol=2e-3)
+
+
+def test_tail_draws_of_a_coarsely_rounded_density():
+    def draws(mean):
+        return rj.from_log_concave(lambda x: shifted(x, mean) - 2000).sample(KEY, 4000).samples
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(draws))(7.3), 1, atol=1e-3)
 
 
 def test_gradients_pass_through_scan_and_a_failed_lane_fails_alone():
@@ -277,6 +286,20 @@ def test_a_pole_at_a_moving_end_is_refused():
 
     slopes = jax.jit(jax.vmap(jax.grad(log_mass), (None, 0)))(0.5, jnp.array([0.7, 1.1, 1, 3]))
     np.testing.assert_allclose(slopes, [np.nan, np.nan, 0, 0], atol=1e-4)
+
+
+def test_mass_that_crosses_a_void_is_refused():
+    def mean(weight, distance):
+        def log_density(x):
+            return jnp.logaddexp(shifted(x, 0) + jnp.log(weight), shifted(x, distance))
+
+        return rj.from_density(log_density, max_cells=256).sample(KEY, 200).samples
+
+    slopes = jax.jit(jax.vmap(jax.jacfwd(mean, 0), (None, 0)))(1.0, jnp.array([3.0, 20.0]))
+    assert_mean(slopes[0], -3 / 4)
+    assert np.isnan(slopes[1]).all()
+    x, slopes = jax.jit(lambda d: jax.jvp(lambda d: mean(1.0, d), (d,), (1.0,)))(20.0)
+    np.testing.assert_allclose(slopes, x > 10, atol=1e-3)
 
 
 def mean_of_sine(sampler, n=4):

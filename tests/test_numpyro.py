@@ -100,11 +100,9 @@ def test_it_is_a_pytree_even_with_closed_over_tracers():
 
 
 def test_observations_share_one_envelope():
-    def operations(n):
-        law = Density(gamma, (1, 4), args=(2.0, 1.0)).expand([n])
-        return str(jax.make_jaxpr(law.log_prob)(jnp.full(n, 2.0)))
-
-    assert "[777," not in operations(777)
+    law = Density(gamma, (1, 4), args=(2.0, 1.0), max_cells=64).expand([777])
+    program = str(jax.make_jaxpr(law.log_prob)(jnp.full(777, 2.0)))
+    assert "[64]" in program and "[777,64]" not in program
 
 
 def test_support():

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._arrays import PyTree, is_traced
+from jaxreject._envelopes.tangents.envelope import TangentEnvelope
 from jaxreject._gradients.attach import Motion, Refusal, attach
+from jaxreject._gradients.hazards import crosses_a_void
 from jaxreject._gradients.integrals import density_refusal
 from jaxreject._gradients.refusal import refuse, sensitivity
 from jaxreject._quadrature.grid import Grid, make_grid
@@ -20,6 +22,11 @@ _NO_PATHWISE_DERIVATIVE = (
     "These draws cannot be differentiated with respect to the target's parameters: the gradient "
     "through an accept-reject loop is biased. Use sampler.expectation(key, fn, n) for an unbiased "
     "gradient of a mean, or pass the parameters through jax.lax.stop_gradient."
+)
+_SEPARATE_MODES = (
+    "A parameter moves mass between modes that have next to no density between them, which the "
+    "derivatives of single draws cannot show. Use sampler.expectation(key, fn, n), or pass that "
+    "parameter, as an argument of its own, through jax.lax.stop_gradient."
 )
 
 
@@ -48,7 +55,12 @@ def _implicit_rule(
 ) -> tuple[Array, list[Refusal]]:
     envelope, draws = context
     grid = make_grid(motion.parameters[0], envelope)
-    return _velocities(motion, tangents, grid, draws), [density_refusal(motion, grid)]
+    has_one_mode = isinstance(envelope, TangentEnvelope)
+    refusals = [
+        density_refusal(motion, grid),
+        Refusal(not has_one_mode and crosses_a_void(motion, grid), _SEPARATE_MODES),
+    ]
+    return _velocities(motion, tangents, grid, draws), refusals
 
 
 @jax.jit

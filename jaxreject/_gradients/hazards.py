@@ -1,4 +1,4 @@
-"""Where to look for moving jumps: between a grid's edges, or on lines through the draws."""
+"""Where to look for what would bias a gradient: on a grid, or on lines through the draws."""
 
 import functools
 import operator
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import PyTree, is_float, take
+from jaxreject._arrays import PyTree, flatten, is_float
 from jaxreject._envelopes.table import NEGLIGIBLE
 from jaxreject._gradients.attach import Motion, irregular
 from jaxreject._gradients.jumps import Segments, Subject, has_moving_jump, is_singular_end
-from jaxreject._quadrature.grid import Grid
+from jaxreject._quadrature.grid import Grid, shares_beyond
 from jaxreject._quadrature.panels import inner_ends
 from jaxreject._target import Target
 
@@ -24,6 +24,7 @@ MOVING_JUMP = (
     "be biased. Give an edge as an end of `domain`, shift or scale draws from a fixed target, or "
     "pass that parameter, as an argument of its own, through jax.lax.stop_gradient."
 )
+_VOID = 1e-6  # a stretch's density times its scale, over the mass on its lighter side
 _LINES = 128
 _STATIONS = np.concatenate([-(4.0 ** np.arange(4, -2, -1)), [0], 4.0 ** np.arange(-1, 5)])
 
@@ -47,7 +48,7 @@ def breaks_on_grid(
     limits = jnp.where(np.array(flags.domain), inner, ends - (inner - ends))
     limits = jnp.where(jnp.isfinite(ends), limits, ends)
     first, last = grid.edges[0], grid.edges[-1]
-    spread = _spread(grid, target)
+    spread = grid.middle(target)[1]
     beyond = jnp.clip(jnp.stack([first - spread, last + spread]), *limits)
     marks = jnp.concatenate([beyond[:1], grid.edges, beyond[1:]])
     at_ends = [
@@ -64,7 +65,7 @@ def breaks_near_draws(
     function: Function, is_log: bool, motion: Motion, target: Target, draws: PyTree
 ) -> Any:
     """For any target. The lines run far beyond the draws, to meet the edges of the support."""
-    leaves, structure = jax.tree.flatten(draws)
+    leaves, structure = flatten(draws)
     if not any(map(is_float, leaves)):
         return False  # between integers a jump crosses no mass
     chosen = [leaf[np.arange(_LINES) % len(leaf)] for leaf in leaves]
@@ -81,15 +82,35 @@ def breaks_near_draws(
     return has_moving_jump(subject, motion, Segments(start, stop, structure.unflatten(spreads)))
 
 
+@jax.jit
+def crosses_a_void(motion: Motion, grid: Grid) -> Array:
+    """Whether mass moves between two modes across a stretch where no draw ever lands.
+
+    Pathwise derivatives would miss it. The motion's parameters are a tuple of the target alone.
+    """
+    (target,) = motion.parameters
+    nodes, slivers = grid.masses(target)
+    centre, spread = grid.middle(target)
+    reach = jnp.maximum(jnp.abs(grid.edges[:-1] - centre), spread)
+    widths = jnp.diff(grid.edges)
+    beyond = jnp.minimum(*shares_beyond(nodes, slivers))
+    void = (widths > 0) & (jnp.sum(nodes, axis=1) / widths * reach < _VOID * beyond)
+
+    def shares(moving: list[Array]) -> tuple[Array, Array]:
+        nodes, slivers = grid.masses(motion.moved_to(moving)[0])
+        total = jnp.sum(nodes) + jnp.sum(slivers)
+        return nodes / total, slivers / total
+
+    # Forward mode, by way of reverse mode, which a density with a custom_vjp also has.
+    outputs, pull = jax.vjp(shares, motion.moving)
+    (changes,) = jax.linear_transpose(pull, outputs)((motion.probe(),))
+    flux = jnp.max(jnp.abs(shares_beyond(*changes)[0]), where=void, initial=0)
+    tolerance = 1e-5 if flux.dtype == np.float64 else 1e-3
+    return flux > tolerance * sum(jnp.sum(jnp.abs(change)) for change in changes)
+
+
 def _has_mass(target: Target, typical: Array) -> Callable[[PyTree], Array]:
     return lambda x: target.formula(x) > typical + NEGLIGIBLE
-
-
-def _spread(grid: Grid, target: Target) -> Array:
-    """The width of the middle half of the mass."""
-    below = jnp.cumsum(jnp.sum(grid.masses(target)[0], axis=1))
-    first, last = (jnp.sum(below[:-1] < share) for share in (0.25, 0.75))
-    return take(grid.edges, last + 1) - take(grid.edges, first)
 
 
 def _width(draws: Array) -> Array:

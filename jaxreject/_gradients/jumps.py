@@ -30,18 +30,24 @@ class Segments(NamedTuple):
     stop: PyTree
     spread: PyTree  # like one point: a length below which only rounding is left to see
 
-    def at(self, share: float) -> PyTree:
-        return jax.tree.map(
-            lambda a, b: a + (b - a) * share if is_float(a) else a, self.start, self.stop
-        )
+    def at(self, share: Any) -> PyTree:
+        """`share` is one number, or one for each segment."""
 
-    def is_divisible(self) -> Array:
-        def wide(a: Array, b: Array, spread: Array) -> Array:
+        def between(a: Array, b: Array) -> Array:
+            aligned = jnp.reshape(share, (-1,) + (1,) * (a.ndim - 1))
+            return a + (b - a) * aligned.astype(a.dtype) if is_float(a) else a
+
+        return jax.tree.map(between, self.start, self.stop)
+
+    def lengths(self) -> Array:
+        """In units of the least step that rounding does not blur."""
+
+        def length(a: Array, b: Array, spread: Array) -> Array:
             least = 4 * float(jnp.finfo(a.dtype).eps) * (jnp.abs(a) + spread[None])
-            return _any_per_row(jnp.abs(b - a) > least)
+            return jnp.max((jnp.abs(b - a) / least).reshape(len(a), -1), axis=1, initial=0)
 
         parts = zip(*map(jax.tree.leaves, self), strict=True)
-        return jnp.any(jnp.stack([wide(*part) for part in parts if is_float(part[0])]), axis=0)
+        return jnp.max(jnp.stack([length(*part) for part in parts if is_float(part[0])]), axis=0)
 
 
 class Subject(NamedTuple):
@@ -70,7 +76,8 @@ def has_moving_jump(subject: Subject, motion: Motion, segments: Segments) -> Any
 
     def inspect() -> Array:
         tight = _bisect(outcomes, values, segments)
-        shares = [-(_ZOOM**2), -_ZOOM, 0, 1, _ZOOM, _ZOOM**2]
+        near = _ZOOM / jnp.minimum(2 * tight.lengths(), 1)
+        shares = [-_ZOOM * near, -near, 0, 1, near, _ZOOM * near]
         points = jax.tree.map(lambda *x: jnp.stack(x), *map(tight.at, shares))
         heavy = jnp.any(jax.vmap(jax.vmap(subject.matters))(take(points, np.array([1, 4]))), axis=0)
         broken = _is_broken(jax.vmap(values)(points), subject.is_log)
@@ -113,7 +120,7 @@ def _bisect(outcomes: Callable[..., Any], values: Callable[..., Any], whole: Seg
         early, late = (_differ(take(seen, i), take(seen, i + 1)) for i in (0, 1))
         changes = jnp.nan_to_num(jnp.abs(jnp.diff(heights, axis=0)))
         first = early & (~late | (changes[0] >= changes[1]))
-        going = (early | late) & part.is_divisible()
+        going = (early | late) & (part.lengths() > 1)
         start, stop = choose(going & ~first, middle, start), choose(going & first, middle, stop)
         return step + 1, jnp.any(going), start, stop
 

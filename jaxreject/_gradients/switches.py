@@ -24,11 +24,12 @@ _STEPS = {"floor", "ceil", "round", "sign"}
 _JUMPING = _ORDERINGS | _STEPS | {"rem", "lt_to", "le_to", "argmax", "argmin"}
 # By the operand whose zero is singular.
 _SINGULAR = {"log": 0, "sqrt": 0, "rsqrt": 0, "pow": 0, "lgamma": 0, "atan2": 0, "div": 1}
-# These vanish only where one of so many first operands does.
+# These vanish only where one of so many first operands does, so x / scale has no moving zero.
 _KEEP_ZEROS = {"mul": 2, "max": 2, "min": 2} | dict.fromkeys(
     ("abs", "neg", "square", "integer_pow", "pow", "sqrt", "cbrt", "div", "reshape", "squeeze"), 1
 )
 _KEEP_ZEROS |= {"broadcast_in_dim": 1, "convert_element_type": 1, "slice": 1}
+_LOSE_ZEROS = {"add", "sub", "exp", "log"}  # anything else is taken to pass its operands' zeros on
 
 
 class HiddenSwitchError(Exception):
@@ -92,10 +93,11 @@ def _equation(eqn: Any, args: list[_Value], found: list[Switch]) -> list[_Value]
     if taint != _BOTH:
         return [_Value(result, taint) for result in results]
     found.extend(_switches_of(eqn, args, results))
-    if op in _KEEP_ZEROS:
-        factors = {id(f): f for arg in args[: _KEEP_ZEROS[op]] for f in arg.factors}
-        return [_Value(results[0], taint, tuple(factors.values()))]
-    return [_Value(result, taint, (result,) * is_float(result)) for result in results]
+    sources = args[: 0 if op in _LOSE_ZEROS else _KEEP_ZEROS.get(op)]
+    factors = tuple({id(f): f for arg in sources for f in arg.factors}.values())
+    return [
+        _Value(r, taint, (factors + (r,) * (op not in _KEEP_ZEROS)) * is_float(r)) for r in results
+    ]
 
 
 def _switches_of(eqn: Any, args: list[_Value], results: list[Array]) -> list[Switch]:

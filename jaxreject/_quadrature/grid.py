@@ -66,19 +66,25 @@ class Grid(NamedTuple):
     def log_normalizer(self, target: Target) -> Array:
         return self.log_mass + jnp.log(sum(jnp.sum(part) for part in self.masses(target)))
 
+    def middle(self, target: Target) -> tuple[Array, Array]:
+        """The centre and width of the panels that hold the middle half of the mass."""
+        low, high = (
+            take(self.edges, jnp.sum(shares_beyond(*self.masses(target))[0][1:] < share) + side)
+            for side, share in enumerate((0.25, 0.75))
+        )
+        return low + (high - low) / 2, high - low
+
     def tails(self, target: Target, x: Array) -> tuple[Array, Array]:
         """The share of the mass beyond each point on its lighter side, and whether that is below.
 
         The points of a panel share one polynomial, so none costs an evaluation of the density.
         """
         nodes, slivers = self.masses(target)
-        panels = jnp.sum(nodes, axis=1)
-        below = jnp.cumsum(jnp.append(slivers[0], panels[:-1]))
-        above = lax.cumsum(jnp.append(panels[1:], slivers[1]), reverse=True)
+        below, above = shares_beyond(nodes, slivers)
         is_lower = below < above
         inwards = jnp.where(is_lower[:, None], nodes, nodes[:, ::-1])
         rows = jnp.column_stack([jnp.where(is_lower, below, above), running_mean(inwards)])
-        rows /= jnp.sum(panels) + jnp.sum(slivers)
+        rows /= jnp.sum(nodes) + jnp.sum(slivers)
 
         low, high = self.edges[:-1], self.edges[1:]
         charts = Chart.between(jnp.where(is_lower, low, high), jnp.where(is_lower, high, low))
@@ -86,6 +92,13 @@ class Grid(NamedTuple):
         share = materialize(take(charts, index).share(x))
         terms = jnp.stack([jnp.ones_like(share), *(share * term for term in basis(share))], axis=1)
         return jnp.sum(take(rows, index) * terms, axis=1), take(is_lower, index)
+
+
+def shares_beyond(nodes: Array, slivers: Array) -> tuple[Array, Array]:
+    """The mass below each panel and above it, each summed from its own end of the domain."""
+    panels = jnp.sum(nodes, axis=1)
+    below = jnp.cumsum(jnp.append(slivers[0], panels[:-1]))
+    return below, lax.cumsum(jnp.append(panels[1:], slivers[1]), reverse=True)
 
 
 @jax.jit

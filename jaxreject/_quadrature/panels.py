@@ -96,7 +96,9 @@ def _survey(target: Target, low: Array, high: Array) -> _Survey:
     coarseness = jnp.abs(ends[:, 1] - ends[:, 0]) * (jnp.abs(low) / (high - low))
     size = jnp.abs(jnp.max(values, axis=1)) + jnp.abs(stretch[:, 0])
     rounding = 4 * float(np.finfo(low.dtype).eps) * (size + coarseness)
-    error = jnp.maximum(miss - jnp.minimum(rounding, 0.5), 0)
+    # A cut does help a steep panel, though, whose light end feels the heavy end's rounding.
+    evenness = jnp.minimum(8 * jnp.min(ends, axis=1), 1)
+    error = jnp.maximum(miss - jnp.minimum(rounding, 0.5) * evenness, 0)
     scaled = (jnp.where(peak > -jnp.inf, peak + jnp.log(v), -jnp.inf) for v in (mass, error))
     return _Survey(low, high, *scaled)
 
