@@ -28,7 +28,6 @@ from jaxreject._bound import Bound, check_log_bound
 from jaxreject._cache_keys import CacheKey, values_read
 from jaxreject._engine.acceptance import accept
 from jaxreject._engine.control import materialize
-from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
 from jaxreject._engine.queue import Attempts, Rows, Schedule, settle
 from jaxreject._engine.ranks import Ranks
@@ -41,7 +40,7 @@ from jaxreject._status import Cause, Fault, Guarantee
 from jaxreject._target import LogDensity, Target, check_args, explained_trace_errors, make_target
 
 _ROW_BUDGET = 1 << 18  # a row at acceptance 1e-4 misses with odds of e^-26
-_ATTEMPTS_PER_SLOT = 4
+_ATTEMPTS_PER_SLOT = 8
 
 
 @pytree
@@ -171,8 +170,10 @@ def _attempt(problem: _Problem, source: Source, rows: Array, numbers: Array) -> 
 def _run(problem: _Problem, key: Array, limit: Array, rows: int) -> Result:
     point, guarantee = problem.target.point, problem.guarantee
     if rows == 0:
-        nothing = Outcome(blank(point, 0), Tally.empty(Fault.none(point)))
-        return make_result(nothing, guarantee, np.nan, jnp.zeros(()), causes=jnp.zeros(0, jnp.int32))
+        nothing = Outcome(blank(point, 0), Tally.of(fault=Fault.none(point)))
+        return make_result(
+            nothing, guarantee, np.nan, jnp.zeros(()), causes=jnp.zeros(0, jnp.int32)
+        )
     attempt = functools.partial(_attempt, problem, Source.from_key(key))
     index = jnp.arange(rows, dtype=jnp.int32)
     first = attempt(index, jnp.zeros_like(index))
@@ -181,8 +182,7 @@ def _run(problem: _Problem, key: Array, limit: Array, rows: int) -> Result:
 
     faulty_row = jnp.min(jnp.where(failed, index, rows))
     fault = take(first.fault, jnp.minimum(faulty_row, rows - 1))
-    counts = (jnp.sum(accepted), jnp.int32(rows), jnp.sum(first.evaluated))
-    tally = Tally(*(Count.of(count) for count in counts), fault)  # type: ignore[call-arg, arg-type]
+    tally = Tally.of(jnp.sum(accepted), rows, jnp.sum(first.evaluated), fault=fault)
     output = Rows(choose(accepted, first.fault.point, blank(point, rows)), first.fault.cause)
     largest_pool = 1 << 17 if on_accelerator() else 2048
     pool = min(max(power_of_two_above(rows / 16), 16), largest_pool)

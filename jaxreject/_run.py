@@ -40,7 +40,7 @@ def run(
     request = Request(Source.from_key(key), start, max_proposals, rows, block_size)
     restarts: Any = 0
     if rows == 0:
-        outcome = Outcome(blank(target.point, 0), Tally.empty(Fault.none(target.point)))
+        outcome = Outcome(blank(target.point, 0), Tally.of(fault=Fault.none(target.point)))
     elif envelope.guarantee is Guarantee.ESTIMATED and start is None:
         restarts, envelope, outcome = _fill_with_restarts(envelope, target, request, sharding)
     else:
@@ -82,5 +82,5 @@ def _fill_with_restarts(
     samples = blank(target.point, request.rows)
     if sharding is not None and sharding.mesh.explicit_axes:
         samples = jax.sharding.reshard(samples, sharding)
-    start = (jnp.int32(-1), envelope, Outcome(samples, Tally.empty(untried)))
+    start = (jnp.int32(-1), envelope, Outcome(samples, Tally.of(fault=untried)))
     return while_loop(should_try, attempt, start)

@@ -61,7 +61,9 @@ def test_many_draws_from_one_hull(name, key, dtype):
 def test_each_draw_from_a_fresh_hull(name, key):
     parameters, domain, reference = CASES[name]
     as_floats = jax.tree.map(float, (parameters, domain))
-    draws = fresh_draws(jax.random.split(key, 100_000), *as_floats).check().samples[:, 0]
+    result = fresh_draws(jax.random.split(key, 100_000), *as_floats).check()
+    assert result.num_evaluations.mean() < 50
+    draws = result.samples[:, 0]
     assert_follows(draws, reference.cdf)
     assert_mean(np.abs(reference.cdf(draws) - 0.5) > 0.499, 0.002)
 

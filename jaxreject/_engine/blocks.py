@@ -81,7 +81,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
         return span, corner, fill_segment(propose, None, request, source, span, window, tally)[0]
 
     if most_segments == 1:
-        return fill_one(jnp.int32(0), Tally.empty(fault))[2]
+        return fill_one(jnp.int32(0), Tally.of(fault=fault))[2]
 
     # A budget is spent in row order, which segments running together could not follow.
     width = segments_side_by_side(request.block_size) if request.max_proposals is None else 1
@@ -93,7 +93,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
             span, corner, part = fill_one(index, tally)
             return index + 1, Outcome(_paste(samples, span, corner, part.samples), part.tally)
         indices = index + jnp.arange(width, dtype=jnp.int32)
-        spans, corners, parts = jax.vmap(fill_one, (0, None))(indices, Tally.empty(fault))
+        spans, corners, parts = jax.vmap(fill_one, (0, None))(indices, Tally.of(fault=fault))
         for_each = (spans, corners, parts.samples)
         _, samples = while_loop(
             lambda inner: inner[0] < width,
@@ -105,7 +105,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     return while_loop(
         lambda carry: (carry[0] < most_segments) & ~carry[1].tally.fault.found,
         fill_next,
-        (jnp.int32(0), Outcome(blank(fault.point, rows), Tally.empty(fault))),
+        (jnp.int32(0), Outcome(blank(fault.point, rows), Tally.of(fault=fault))),
     )[1]
 
 
@@ -146,8 +146,8 @@ def fill_segment(
         evaluations = end - begin
         if block.evaluated is not None:
             evaluations = jnp.sum(block.evaluated & (lanes >= begin) & (lanes < end))
-        counts = (Count.of(count) for count in (last - first, end - begin, evaluations))
-        tally = state.tally.plus(Tally(*counts, block.fault))  # type: ignore[call-arg, arg-type]
+        counts = Tally.of(last - first, end - begin, evaluations, fault=block.fault)
+        tally = state.tally.plus(counts)
         seen = state.seen + last
         drought = jnp.where(ranks.total > 0, 0, state.drought + length)
         if request.max_proposals is None:

@@ -92,6 +92,21 @@ def materialize(value: T) -> T:
     return unfused(lambda value: value, value)
 
 
+def in_chunks(make: Callable[[Array], Array], output: Array, size: int) -> Array:
+    """Fill `output` with `make(row_indices)`, so that scratch memory stays in the cache."""
+    rows = len(output)
+    lanes = jnp.arange(min(size, rows), dtype=jnp.int32)
+    if rows <= size:
+        return make(lanes)
+
+    def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = jnp.minimum(carry[0], rows - size)  # the last chunk overlaps the one before
+        made = materialize(make(start + lanes))
+        return start + size, lax.dynamic_update_slice_in_dim(carry[1], made, start, 0)
+
+    return while_loop(lambda carry: carry[0] < rows, fill, (jnp.int32(0), output))[1]
+
+
 def lane_loop(
     step: Callable[[State, T], tuple[State, T]], state: State, output: T, *, stragglers: bool
 ) -> tuple[State, T]:
@@ -147,7 +162,7 @@ def _run_lanes(
     lanes = len(carry[0].active)
     if not stragglers or lanes <= 16:
         return run_down_to(0, constants, carry)
-    group = min(lanes // 16, 4096 if on_accelerator() else 8)
+    group = min(lanes // 16, 4096 if on_accelerator() else min(max(lanes // 256, 8), 64))
     carry = run_down_to(lanes // 16, constants, carry)
     unfinished = Ranks.of(carry[0].active)
 

@@ -1,6 +1,6 @@
 """What the engine is asked for, and what it gives back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +31,10 @@ class Tally(NamedTuple):
     fault: Fault
 
     @staticmethod
-    def empty(fault: Fault) -> "Tally":
-        zero = Count.of(jnp.int32(0))
-        return Tally(zero, zero, zero, fault)
+    def of(accepted: Any = 0, proposed: Any = 0, evaluations: Any = 0, *, fault: Fault) -> "Tally":
+        """From counts that fit in 32 bits."""
+        counts = [Count.of(jnp.asarray(count)) for count in (accepted, proposed, evaluations)]
+        return Tally(counts[0], counts[1], counts[2], fault)
 
     def plus(self, later: "Tally") -> "Tally":
         return Tally(

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._arrays import PyTree, choose, put, take
-from jaxreject._engine.control import lane_loop
+from jaxreject._engine.control import lane_loop, materialize
 from jaxreject._engine.counts import Count
+from jaxreject._engine.folds import first, fold, total
 from jaxreject._engine.outcome import Tally
 from jaxreject._engine.ranks import Ranks
 from jaxreject._status import Cause, Fault
@@ -45,12 +46,27 @@ class Schedule(NamedTuple):
     max_proposals: Count | None = None  # no new row is begun once the queue has spent this
 
 
-class _State(NamedTuple):
-    active: Array
-    admitted: Array  # how many of the pending rows have entered the pool
+class _Pool(NamedTuple):
+    """The first `size` slots hold rows, in row order."""
+
     size: Array
     rows: Array
     tried: Array
+
+
+class _Round(NamedTuple):
+    """What one step came to, per slot."""
+
+    used: Array
+    evaluations: Array
+    finished: Array
+    ending: Fault  # of a finished row: its point, and why it failed if it did
+
+
+class _State(NamedTuple):
+    active: Array
+    admitted: Array  # how many of the pending rows have entered the pool
+    pool: _Pool
     tally: Tally
     faulty_row: Array
 
@@ -67,76 +83,78 @@ def settle(
 
     The fault returned is that of the lowest failed row; `faulty_row` is where `tally`'s was met.
     """
-    pool, depth, first_attempt, limit, budget = schedule
-    slots = jnp.arange(pool, dtype=jnp.int32)
-    spent_before = tally.proposed
+    slots = jnp.arange(schedule.pool, dtype=jnp.int32)
+    budget = schedule.max_proposals and schedule.max_proposals.plus(tally.proposed)
 
-    def may_admit(admitted: Array, tally: Tally) -> Array:
-        waiting = pending.total - admitted
-        if budget is None:
-            return waiting
-        return jnp.where(tally.proposed.room_below(budget.plus(spent_before)) > 0, waiting, 0)
+    def waiting(admitted: Array, tally: Tally) -> Array:
+        affordable = budget is None or tally.proposed.room_below(budget) > 0
+        return jnp.where(affordable, pending.total - admitted, 0)
 
-    def is_active(admitted: Array, size: Array, tally: Tally) -> Array:
+    def is_active(admitted: Array, pool: _Pool, tally: Tally) -> Array:
         halted = tally.fault.found & (output.causes is None)
-        return (size + may_admit(admitted, tally) > 0) & ~halted
+        return (pool.size + waiting(admitted, tally) > 0) & ~halted
 
     def step(state: _State, output: Rows) -> tuple[_State, Rows]:
-        incoming = jnp.minimum(pool - state.size, may_admit(state.admitted, state.tally))
-        size = jnp.where(state.active, state.size + incoming, 0)
-        newcomers = pending.positions(state.admitted + slots - state.size)
-        rows = jnp.where(slots < state.size, state.rows, jnp.where(slots < size, newcomers, 0))
-        tried = jnp.where(slots < state.size, state.tried, first_attempt)
-
-        # A part-empty pool is tiled with copies of its rows, each on later attempts.
-        tile_bits = 32 - lax.clz(jnp.maximum(size, 1) - 1)
-        entry = jnp.tile(slots & ((1 << tile_bits) - 1), depth)
-        offset = jnp.tile(slots >> tile_bits, depth) * depth + jnp.repeat(
-            slots[:1] + np.arange(depth, dtype=np.int32), pool
+        kept = state.pool
+        incoming = jnp.minimum(len(slots) - kept.size, waiting(state.admitted, state.tally))
+        size = jnp.where(state.active, kept.size + incoming, 0)
+        newcomers = jnp.where(
+            slots < size, pending.positions(state.admitted + slots - kept.size), 0
         )
-        number = take(tried, entry) + offset
-        made = attempt(take(rows, entry), number)
-        live = (entry < size) & (number < limit)
-        decisive = jnp.where(live & (made.accepted | made.fault.found), offset, _NEVER)
-        by_slot = jnp.min(decisive.reshape(depth, pool), axis=0)
-        winner = jnp.full(pool, _NEVER).at[entry[:pool]].min(by_slot, mode="promise_in_bounds")
+        rows = materialize(jnp.where(slots < kept.size, kept.rows, newcomers))
+        tried = jnp.where(slots < kept.size, kept.tried, schedule.first_attempt)
 
-        decided = winner < _NEVER
-        used = jnp.where(
-            decided, winner + 1, jnp.minimum((pool >> tile_bits) * depth, limit - tried)
+        used, evaluations, finished, ending = _serve(attempt, _Pool(size, rows, tried), schedule)
+        succeeded, failed = finished & ~ending.found, finished & ending.found
+        output = _record(
+            output, rows, finished, succeeded, ending.point, ending.cause, tried + used
         )
-        used = jnp.where(slots < size, used, 0)
-        finished = (slots < size) & (decided | (tried + used >= limit))
-        place = winner % depth * pool + ((winner // depth) << tile_bits) + slots
-        ending = take(made.fault, jnp.where(decided, place, slots))
-        causes = jnp.where(decided, ending.cause, Cause.OUT_OF_PROPOSALS.value)
-        succeeded = finished & (causes == Cause.NONE.value)
-        output = _record(output, rows, finished, succeeded, ending.point, causes, tried + used)
-
-        failed_rows = jnp.where(finished & ~succeeded, rows, _NEVER)
-        # The pool is in row order, so the first failed slot holds the lowest failed row.
-        lowest = jnp.minimum(jnp.min(jnp.where(finished & ~succeeded, slots, pool)), pool - 1)
-        fault, faulty_row = take((ending._replace(cause=causes), failed_rows), lowest)
-        evaluations = live & made.evaluated & (offset <= take(winner, entry))
-        counts = (Count.of(jnp.sum(c, dtype=jnp.int32)) for c in (succeeded, used, evaluations))
-        tally = state.tally.plus(Tally(*counts, fault))  # type: ignore[call-arg, arg-type]
-        tally = tally._replace(
-            fault=choose(faulty_row < state.faulty_row, fault, state.tally.fault)
-        )
+        *counts, slot = fold(total(succeeded), total(used), total(evaluations), first(failed))
+        fault, row = take((ending, jnp.where(failed, rows, _NEVER)), slot)
+        tally = state.tally.plus(Tally.of(*counts, fault=fault))
+        tally = tally._replace(fault=choose(row < state.faulty_row, fault, state.tally.fault))
 
         staying = Ranks.of((slots < size) & ~finished)
-        rows, tried = take((rows, tried + used), jnp.minimum(staying.positions(slots), pool - 1))
-        admitted = state.admitted + incoming
-        active = is_active(admitted, staying.total, tally)
-        faulty_row = jnp.minimum(faulty_row, state.faulty_row)
-        return _State(active, admitted, staying.total, rows, tried, tally, faulty_row), output
+        places = jnp.minimum(staying.positions(slots), len(slots) - 1)
+        pool = _Pool(staying.total, *take((rows, tried + used), places))
+        admitted, lowest = state.admitted + incoming, jnp.minimum(row, state.faulty_row)
+        return _State(is_active(admitted, pool, tally), admitted, pool, tally, lowest), output
 
-    zero, empty = jnp.int32(0), jnp.zeros_like(slots)
-    start = _State(
-        is_active(zero, zero, tally), zero, zero, empty, empty, tally, jnp.int32(faulty_row)
-    )
+    zero = jnp.int32(0)
+    empty = _Pool(zero, jnp.zeros_like(slots), jnp.zeros_like(slots))
+    start = _State(is_active(zero, empty, tally), zero, empty, tally, jnp.int32(faulty_row))
     state, output = lane_loop(step, start, output, stragglers=False)
     return output, state.tally
+
+
+def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: Schedule) -> _Round:
+    """Spend every slot's attempts. A part-empty pool is tiled with its rows, on later attempts."""
+    width, depth, limit = schedule.pool, schedule.depth, schedule.attempt_limit
+    slots = jnp.arange(width, dtype=jnp.int32)
+    tile_bits = 32 - lax.clz(jnp.maximum(pool.size, 1) - 1)
+    owner = slots & ((1 << tile_bits) - 1)
+    offsets = (slots >> tile_bits)[None] * depth + jnp.arange(depth, dtype=jnp.int32)[:, None]
+    rows, tried = take((pool.rows, pool.tried), owner)
+    numbers = tried[None] + offsets
+    made = attempt(*materialize((jnp.tile(rows, depth), numbers.ravel())))
+    live = (owner < pool.size)[None] & (numbers < limit)
+
+    decisive = live & materialize(made.accepted | made.fault.found).reshape(depth, width)
+    earliest = jnp.min(jnp.where(decisive, offsets, _NEVER), axis=0)
+    winner = jnp.full(width, _NEVER).at[owner].min(earliest, mode="promise_in_bounds")
+    decided, occupied = winner < _NEVER, slots < pool.size
+    offered = jnp.minimum((width >> tile_bits) * depth, limit - pool.tried)
+    used = jnp.where(occupied, jnp.where(decided, winner + 1, offered), 0)
+
+    place = winner % depth * width + ((winner // depth) << tile_bits) + slots
+    ending = take(made.fault, jnp.where(decided, place, slots))
+    needed = live & made.evaluated.reshape(depth, width) & (offsets <= take(winner, owner)[None])
+    return _Round(
+        used,
+        jnp.sum(needed, axis=0, dtype=jnp.int32),
+        occupied & (decided | (pool.tried + used >= limit)),
+        ending._replace(cause=jnp.where(decided, ending.cause, Cause.OUT_OF_PROPOSALS.value)),
+    )
 
 
 def _record(

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._arrays import power_of_two_above, take
+from jaxreject._arrays import take
+
+_SHORT = 32  # up to here, comparing with every entry beats a search
 
 
 def _ones(words: Array) -> Array:
@@ -22,13 +24,32 @@ def _ones_below(words: Array, bit: Array) -> Array:
 def count_at_most(ascending: Array, values: Array) -> Array:
     """How many entries of a sorted array, its last aside, are <= each value."""
     last = len(ascending) - 1
-    found = jnp.zeros_like(values, jnp.int32)
-    step = power_of_two_above(last + 1) // 2
-    while step:
-        ahead = jnp.minimum(found + step, last)
-        found = jnp.where(take(ascending, ahead - 1) <= values, ahead, found)
-        step //= 2
-    return found
+    if last < 8:
+        return sum(
+            ((end <= values).astype(jnp.int32) for end in ascending[:-1]),
+            jnp.zeros_like(values, jnp.int32),
+        )
+    if last < _SHORT:
+        below = ascending[:-1].reshape(last, *(1,) * values.ndim) <= values[None]
+        return jnp.sum(below, axis=0, dtype=jnp.int32)
+    steps = last.bit_length()
+
+    def halve(done: Array, found: Array) -> Array:
+        ahead = jnp.minimum(found + (1 << (steps - 1 - done)).astype(jnp.int32), last)
+        return jnp.where(take(ascending, ahead - 1) <= values, ahead, found)
+
+    # Unrolled, each step would repeat all the earlier ones. The zeros are computed from the
+    # operands so that, inside `shard_map`, they vary over the mesh as the result does.
+    return lax.fori_loop(0, steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
+
+
+def running_total(values: Array) -> Array:
+    """`cumsum`. For a short array, doubling shifts make one kernel where XLA would make five."""
+    if len(values) > _SHORT:
+        return jnp.cumsum(values, dtype=values.dtype)
+    for step in range((len(values) - 1).bit_length()):
+        values = values + jnp.pad(values[: -(1 << step)], (1 << step, 0))
+    return values
 
 
 class Ranks(NamedTuple):
@@ -39,7 +60,7 @@ class Ranks(NamedTuple):
     def of(mask: Array) -> "Ranks":
         bits = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32).astype(jnp.uint32)
         words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
-        return Ranks(words, jnp.cumsum(_ones(words), dtype=jnp.int32))
+        return Ranks(words, running_total(_ones(words)))
 
     @property
     def total(self) -> Array:

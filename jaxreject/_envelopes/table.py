@@ -5,7 +5,7 @@ the rest. A proposal from a core is a draw at once. One fused pass writes those 
 the queue settles the few rows that met a cap.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,8 +26,9 @@ from jaxreject._arrays import (
 )
 from jaxreject._engine.acceptance import log_ratio, rounding_allowance
 from jaxreject._engine.blocks import PATIENCE
-from jaxreject._engine.control import materialize, unfused
+from jaxreject._engine.control import in_chunks, materialize, unfused
 from jaxreject._engine.counts import Count
+from jaxreject._engine.folds import first, fold, total
 from jaxreject._engine.outcome import Outcome, Request, Tally, ratio_fault
 from jaxreject._engine.packing import Packed, computed_once
 from jaxreject._engine.queue import Attempts, Rows, Schedule, settle
@@ -35,11 +36,12 @@ from jaxreject._engine.ranks import Ranks
 from jaxreject._engine.words import Words
 from jaxreject._envelopes.alias import TOTAL, Alias, build_alias
 from jaxreject._envelopes.cells import Cells, Kind
+from jaxreject._envelopes.shortcut import Shortcut
 from jaxreject._status import Cause, Fault, Guarantee
 from jaxreject._target import Target
 
 NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept test can resolve
-GENTLE_SLOPE = 0.5  # scalar cells up to this steep take the fastest path
+_DENSE_ELEMENTS = 1 << 16
 _HEADROOM = 4e-6  # for rounding in the sum of the shares
 _POOL_OPERATIONS = 1 << 21
 
@@ -51,28 +53,11 @@ class _Weighed(NamedTuple):
     cap: Array  # whole units that bring the core up to at least the weight
 
 
-class _Shortcut(NamedTuple):
-    """For scalar float32 targets, per side of the alias table. The anchor is NaN where unsafe."""
-
-    anchor: Array
-    reach: Array
-    drop: Array
-
-    def quantile(self, side: Array, uniform: Array) -> Array:
-        """`Cells.quantile` with three table reads and no logarithm."""
-        anchor, reach, drop = take(self, side)
-        z, series = uniform * drop, jnp.zeros_like(uniform)
-        for coefficient in _quantile_series():
-            series = series * z + coefficient
-        # The last sliver might round past the cell's far face; the queue clips it.
-        return jnp.where(uniform < 1 - 2.0**-19, anchor + reach * (uniform * series), jnp.nan)
-
-
 @pytree
 class CellTable:
     records: Packed  # of _Weighed
     alias: Alias
-    shortcut: _Shortcut | None
+    shortcut: Shortcut | None
     log_mass: Array
     fault: Fault
     forgiven: Any  # a violation up to this size, beyond the usual allowance, is only rounding
@@ -96,7 +81,6 @@ class CellTable:
     def fill(self, target: Target, request: Request, skip: Any = 0) -> Outcome:
         """The first `skip` rows are left to the caller, and not counted."""
         start = request.start
-        rows = jnp.arange(request.rows, dtype=jnp.int32)
 
         def words(rows: Array, attempt: Any) -> Words:
             if start is None:
@@ -104,17 +88,17 @@ class CellTable:
             row = start.plus(rows)
             return Words(request.source, row.low, attempt, row.high)
 
-        samples = self._core_draws(target, words(rows, 0))
+        samples = self._core_draws(target, lambda rows: words(rows, 0), request.rows)
 
         def is_open(samples: Array) -> Array:
             return _is_blank(samples) & (jnp.arange(request.rows, dtype=jnp.int32) >= skip)
 
         pending = unfused(lambda samples: Ranks.of(is_open(samples)), samples)
-        settled = Count.of(request.rows - skip - pending.total)
-        tally = Tally(settled, settled, Count.of(jnp.int32(0)), self.fault)
+        settled = request.rows - skip - pending.total
+        tally = Tally.of(settled, settled, fault=self.fault)
         budget = request.max_proposals
         limit: Any = PATIENCE if budget is None else Count.of(0).room_below(budget) | 1
-        attempts = None if budget is None else (rows >= skip).astype(jnp.int32)
+        attempts = None if budget is None else (jnp.arange(request.rows) >= skip).astype(jnp.int32)
         output, tally = settle(
             lambda rows, attempt: self._attempt(target, words(rows, attempt)),
             Rows(samples, attempts=attempts),
@@ -126,24 +110,33 @@ class CellTable:
             return Outcome(output.samples, tally)
         return _within_budget(output, tally, budget, skip)
 
-    def _core_draws(self, target: Target, words: Words) -> Array:
+    def _core_draws(self, target: Target, words_for: Callable[[Array], Words], rows: int) -> Array:
         """Each row's first attempt where that is a draw without more ado; blank elsewhere."""
-        if self.shortcut is not None:
+        if self.shortcut is not None:  # one kernel, which XLA spreads over every core
+            words = words_for(jnp.arange(rows, dtype=jnp.int32))
             side = self.alias.side(words.bits())
             return into_domain(target, self.shortcut.quantile(side, words.uniform()))
-        in_core, _, points = self._propose(target, words)
-        return choose(in_core, points, blank(target.point, *words.shape))
+        cells = materialize(self.cells)
 
-    def _propose(self, target: Target, words: Words) -> tuple[Array, _Weighed, Array]:
-        size, shape = len(self.alias.thresholds) // 2, target.point.shape
+        def draw(rows: Array) -> Array:
+            words = words_for(rows)
+            in_core, index = self._pick(words)
+            points = _draw(target, take(cells, index), words)
+            return choose(in_core, points, blank(points))
+
+        chunk = _DENSE_ELEMENTS * (64 if on_accelerator() else 1) // target.dimension
+        return in_chunks(draw, blank(target.point, rows), max(chunk, 1))
+
+    def _pick(self, words: Words) -> tuple[Array, Array]:
+        """Whether each proposal is from a core, and of which cell."""
+        size = len(self.alias.thresholds) // 2
         entry = materialize(take(self.alias.entries, self.alias.side(words.bits())))
-        weighed = self.records.take(entry & (size - 1))
-        points = weighed.cells.draw(words, shape).reshape(words.shape + shape)
-        return entry < size, weighed, into_domain(target, points)
+        return entry < size, entry & (size - 1)
 
     def _attempt(self, target: Target, words: Words) -> Attempts:
-        in_core, (cells, weight, core, cap), points = self._propose(target, words)
-        points = materialize(points)
+        in_core, index = self._pick(words)
+        cells, weight, core, cap = self.records.take(index)
+        points = materialize(_draw(target, cells, words))
         value = jax.vmap(target.formula)(points)
         height = cells.top - cells.descent(points.reshape(cells.low.shape))
         ratio = log_ratio(value, height)
@@ -169,35 +162,26 @@ def make_table(
     forgiven: Any = 0.0,
 ) -> CellTable:
     """Weigh the cells, which number a power of two. Rounding weights up only raises the roof."""
-    # Computed once, so that every use rounds alike, in this program and in any other.
     log_masses = unfused(Cells.log_mass, cells)
     peak = jnp.max(log_masses)
-    relative = materialize(jnp.where(fault.found, 0, jnp.exp(log_masses - peak)))
+    relative = jnp.where(fault.found, 0, jnp.exp(log_masses - peak))
     scale = (TOTAL - len(relative)) * (1 - _HEADROOM) / jnp.maximum(jnp.sum(relative), 1)
+    # Computed once, so that a cell's weight and its whole units cannot round apart.
     weight = materialize(relative * scale)
-    whole = jnp.where(relative > np.exp(NEGLIGIBLE).item(), weight.astype(jnp.uint32) + 1, 0)
+    alive = weight > scale * np.exp(NEGLIGIBLE).item()
+    whole = jnp.where(alive, weight.astype(jnp.uint32) + 1, 0)
     core = jnp.where(weight >= 1, weight * jnp.exp(-cells.gap), 0).astype(jnp.uint32)
-    slack = np.uint32(TOTAL) - jnp.sum(whole, dtype=jnp.uint32)
-    cap = (whole - core).at[jnp.argmax(weight)].add(slack)
+    assigned, heaviest = fold(total(whole), first((log_masses == peak) | fault.found))
+    slack = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL) - assigned, 0)
+    cap = whole - core + slack
     alias = build_alias(jnp.concatenate([core, cap]))
     records = Packed.of(
         _Weighed(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
     )
-    is_scalar32 = target.point.shape == () and target.point.dtype == np.float32
-    shortcut = _make_shortcut(cells, alias) if is_scalar32 else None
+    is_real_scalar = target.point.shape == () and is_float(target.point)
+    shortcut = Shortcut.of(cells, alias.entries) if is_real_scalar else None
     log_mass = peak + jnp.log(float(TOTAL) / scale)
     return CellTable(records, alias, shortcut, log_mass, fault, forgiven, guarantee, violation)
-
-
-def _make_shortcut(cells: Cells, alias: Alias) -> _Shortcut:
-    decay = cells.decay[:, 0]
-    drop = -jnp.expm1(-decay)
-    anchor = jnp.where(decay <= GENTLE_SLOPE, cells.anchor[:, 0], jnp.nan)
-    per_cell = Packed.of(_Shortcut(anchor, cells.span[:, 0] * (drop / decay), drop))
-    sides = per_cell.take(alias.entries & (len(decay) - 1))
-    return materialize(
-        sides._replace(anchor=jnp.where(alias.entries < len(decay), sides.anchor, jnp.nan))
-    )
 
 
 def into_domain(target: Target, points: Array) -> Array:
@@ -210,17 +194,14 @@ def into_domain(target: Target, points: Array) -> Array:
     return jnp.clip(points, *(jnp.broadcast_to(end, points.shape) for end in inner))
 
 
+def _draw(target: Target, cells: Cells, words: Words) -> Array:
+    shape = target.point.shape
+    return into_domain(target, cells.draw(words, shape).reshape(words.shape + shape))
+
+
 def _is_blank(samples: Array) -> Array:
-    first = samples.reshape(len(samples), -1)[:, 0]
-    return jnp.isnan(first) if is_float(first) else first == jnp.iinfo(first.dtype).min
-
-
-@functools.cache
-def _quantile_series() -> list[float]:
-    """-log(1 - z) / z over the range that gentle cells need, to 4e-8. Highest power first."""
-    reach = -np.expm1(-GENTLE_SLOPE)
-    fit = np.polynomial.Chebyshev.interpolate(lambda z: -np.log1p(-z) / z, 7, (0, reach))
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+    lead = samples.reshape(len(samples), -1)[:, 0]
+    return jnp.isnan(lead) if is_float(lead) else lead == jnp.iinfo(lead.dtype).min
 
 
 def _within_budget(output: Rows, tally: Tally, budget: Count, skip: Any) -> Outcome:

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._arrays import is_float, power_of_two_above, take
-from jaxreject._envelopes.cells import Kind
-from jaxreject._envelopes.proved.refinement import Refined, refine
+from jaxreject._engine.folds import log_total
+from jaxreject._envelopes.cells import Cells, Kind
+from jaxreject._envelopes.proved.refinement import refine
+from jaxreject._envelopes.proved.survey import Survey
 from jaxreject._envelopes.table import CellTable, make_table
 from jaxreject._status import Cause, Fault, Guarantee
 from jaxreject._target import Target
@@ -31,55 +33,81 @@ class Report(NamedTuple):
     boxes_bounded: Array
 
 
+class _Totals(NamedTuple):
+    """Logs of masses, each summed over the cells. As arrays, per cell."""
+
+    target: Array
+    envelope: Array
+    poles: Array
+    tails: Array  # an estimate, since the roofs might show only their own looseness
+    tail_roofs: Array
+    cliff_roofs: Array
+    atoms: Array
+
+
 @functools.partial(jax.jit, static_argnames="capacity")
 def prove_envelope(target: Target, capacity: int) -> tuple[CellTable, Report]:
     # Constants folded into the build would round differently from the same values passed in.
     refined = refine(lax.optimization_barrier(target), capacity)
-    survey = refined.survey
-    total = jax.nn.logsumexp(survey.estimate)
-    fault = refined.fault.otherwise(_verdict(refined, total, target.point.shape))
-    padding = power_of_two_above(capacity) - capacity
-    cells = jax.tree.map(
-        lambda leaf: jnp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)), survey.cells
-    )
-    cells = cells._replace(top=cells.top.at[capacity:].set(-jnp.inf))
-    table = make_table(target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS)
-    is_atom = (survey.cells.kind == Kind.ATOM.value) & is_float(cells.low)
+    cells, masses = refined.survey.cells, _masses(refined.survey)
+    peaks = jnp.max(masses, axis=1)
+    totals, heaviest = log_total(masses, peaks)
+    worst = take(cells, heaviest)
+    places = worst.quantile(jnp.full(worst.low.shape, 0.5, totals.dtype))
+    verdict = _verdict(_Totals(*totals), _Totals(*places.reshape(-1, *target.point.shape)))
+    fault = refined.fault.otherwise(verdict)
+    table = make_table(target, _padded(cells), fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS)
+
     # A float has an atom from the gap on each side of it.
-    atom = 2 * jnp.exp(jnp.max(jnp.where(is_atom, survey.mass, -jnp.inf)) - total)
+    atom = 2 * jnp.exp(_Totals(*peaks).atoms - _Totals(*totals).target)
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     overflow_at = refined.overflow_at + (0 if target.dimension == 1 else np.inf)
     return table, Report(refined.noise, atom, overflow_at, refined.boxes_bounded)
 
 
-def _verdict(refined: Refined, total: Array, shape: tuple[int, ...]) -> Fault:
+def _masses(survey: Survey) -> Array:
+    """The fields of `_Totals`, stacked."""
+    kind, roofs = survey.cells.kind, survey.mass + survey.octave
+    masses = _Totals(
+        survey.estimate,
+        survey.mass,
+        jnp.where(survey.at_pole, survey.estimate, -jnp.inf),
+        survey.estimate + survey.octave,
+        roofs,
+        jnp.where(kind == Kind.FRINGE.value, roofs, -jnp.inf),
+        jnp.where((kind == Kind.ATOM.value) & is_float(survey.cells.low), survey.mass, -jnp.inf),
+    )
+    return jnp.fmax(jnp.stack(masses), -jnp.inf)
+
+
+def _verdict(totals: _Totals, places: _Totals) -> Fault:
     """The first reason, if any, not to sample from these cells."""
-    survey = refined.survey
-    poles = jnp.where(survey.at_pole, survey.estimate, -jnp.inf)
-    # The estimate shows a real tail, where the bound might show only its own looseness.
-    tails = survey.estimate + survey.octave
-    roofs = survey.mass + survey.octave
-    cliffs = jnp.where(survey.cells.kind == Kind.FRINGE.value, roofs, -jnp.inf)
-    suspects = jnp.stack([tails, poles, survey.mass, roofs, cliffs])
-    suspects = jnp.where(jnp.isnan(suspects), -jnp.inf, suspects)
-    log_totals = jax.nn.logsumexp(suspects, axis=1)
-    tail, pole, looseness, _, cliff = jnp.exp(log_totals - total)
+    share = _Totals(*jnp.exp(jnp.stack(totals) - totals.target))
     # Probes far below their roof show only that the bulk was never found.
-    tail_is_real = log_totals[3] - log_totals[0] < 50 + 1e-3 * jnp.abs(log_totals[0])
-    checks = [
-        (log_totals[2] == -jnp.inf, Cause.NO_MASS, 2, 0.0),
-        ((tail > _MOST_FRINGE_SHARE) & tail_is_real, Cause.IMPROPER_TAIL, 0, jnp.minimum(tail, 1)),
-        (pole > _MOST_POLE_SHARE, Cause.HEAVY_POLE, 1, pole),
-        (log_totals[2] == jnp.inf, Cause.UNBOUNDED_CELL, 2, 0.0),
-        (~(looseness < 1 / _LEAST_RATE), Cause.TOO_FEW_CELLS, 2, 1 / looseness),
-        (cliff > _MOST_FRINGE_SHARE, Cause.UNBOUNDED_CELL, 4, 0.0),
-    ]
-    worst = take(survey.cells, jnp.argmax(suspects, axis=1))
-    places = worst.quantile(jnp.full(worst.low.shape, 0.5, total.dtype)).reshape(-1, *shape)
+    tail_is_real = totals.tail_roofs - totals.tails < 50 + 1e-3 * jnp.abs(totals.tails)
+    improper = (share.tails > _MOST_FRINGE_SHARE) & tail_is_real
+    rate = 1 / share.envelope
     faults = [
-        Fault.when(failed, cause, places[row], amount) for failed, cause, row, amount in checks
+        Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, places.envelope),
+        Fault.when(improper, Cause.IMPROPER_TAIL, places.tails, jnp.minimum(share.tails, 1)),
+        Fault.when(share.poles > _MOST_POLE_SHARE, Cause.HEAVY_POLE, places.poles, share.poles),
+        Fault.when(totals.envelope == jnp.inf, Cause.UNBOUNDED_CELL, places.envelope),
+        Fault.when(~(rate > _LEAST_RATE), Cause.TOO_FEW_CELLS, places.envelope, rate),
+        Fault.when(
+            share.cliff_roofs > _MOST_FRINGE_SHARE, Cause.UNBOUNDED_CELL, places.cliff_roofs
+        ),
     ]
     return functools.reduce(Fault.otherwise, faults)
+
+
+def _padded(cells: Cells) -> Cells:
+    """With empty cells added to make a power of two."""
+    size = len(cells.top)
+    spare = power_of_two_above(size) - size
+    cells = jax.tree.map(
+        lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1)), cells
+    )
+    return cells._replace(top=cells.top.at[size:].set(-jnp.inf)) if spare else cells
 
 
 def warn_of_doubts(report: Report) -> None:

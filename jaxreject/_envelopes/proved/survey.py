@@ -14,9 +14,11 @@ from jaxreject._arrays import choose, default_float, is_float
 from jaxreject._engine.control import materialize
 from jaxreject._engine.packing import computed_once
 from jaxreject._envelopes.cells import Cells, Kind, log_widths
+from jaxreject._envelopes.proved.candidates import Candidates
 from jaxreject._envelopes.proved.cuts import Root, is_vast, magnitudes
-from jaxreject._envelopes.table import GENTLE_SLOPE, into_domain
-from jaxreject._intervals import Enclosure, enclose
+from jaxreject._envelopes.shortcut import GENTLE_SLOPE
+from jaxreject._envelopes.table import into_domain
+from jaxreject._intervals import Enclosure
 from jaxreject._target import Target
 
 _FRINGE_URGENCY = 9.0  # fringe cells are refined until e^9 times lighter than the others' waste
@@ -39,13 +41,6 @@ class Survey(NamedTuple):
     cuts: Array  # per axis
 
 
-class Candidates(NamedTuple):
-    low: Array
-    high: Array
-    on_axis: Array  # marks the axis that was cut
-    step: Array  # the parent's width along it
-
-
 class Findings(NamedTuple):
     """What the probes of each candidate saw."""
 
@@ -63,13 +58,6 @@ def empty_survey(root: Root, size: int) -> Survey:
     cells = Cells(low, high, slope, unknown, zero + jnp.inf, zero, jnp.zeros(size, jnp.int32))
     no = jnp.zeros(size, bool)
     return Survey(cells, unknown, unknown, nothing, nothing, zero, no, no, cuts)
-
-
-def bound_boxes(target: Target, low: Array, high: Array) -> Enclosure:
-    """`enclose` for rows of flattened corners."""
-    corners = (end.reshape(-1, *target.point.shape) for end in (low, high))
-    bounds = jax.vmap(lambda low, high: enclose(target.formula, low, high))(*corners)
-    return computed_once(bounds._replace(slope=bounds.slope.reshape(low.shape)))
 
 
 def survey_candidates(
@@ -222,6 +210,7 @@ def _probe(
     The first is a quasi-random draw from the roof. The second lies beside it, or, where the axis
     has collapsed, `outwards` along it.
     """
+    phases = phases.astype(default_float())
     spread = np.sqrt(np.arange(on_axis.shape[1]) + np.e).astype(phases.dtype)
     turns = phases[:, None] * spread[None]
     quantiles = 0.01 + 0.96 * (turns - jnp.floor(turns))

@@ -15,11 +15,10 @@ from jax import Array
 
 from jaxreject._arrays import choose, power_of_two_above, pytree, take
 from jaxreject._engine.blocks import Block, Span, fill_segment
-from jaxreject._engine.control import cond, in_every_lane
+from jaxreject._engine.control import cond, in_every_lane, materialize
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
-from jaxreject._engine.packing import computed_once
-from jaxreject._engine.ranks import count_at_most
+from jaxreject._engine.ranks import count_at_most, running_total
 from jaxreject._engine.words import Words
 from jaxreject._envelopes.table import into_domain, make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
@@ -81,7 +80,7 @@ class TangentEnvelope:
         hull = self.hull.with_capacity(
             FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
         )
-        searched = Count.of(jnp.where(skip == 0, self.evaluations, 0))
+        searched = jnp.where(skip == 0, self.evaluations, 0)
         return fill_segment(
             lambda words, hull: _propose(target, words, hull),
             hull,
@@ -89,7 +88,7 @@ class TangentEnvelope:
             request.source.fork(0),
             Span(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
             buffer_rows,
-            Tally.empty(self.fault)._replace(evaluations=searched),
+            Tally.of(evaluations=searched, fault=self.fault),
             _PATIENCE,
         )
 
@@ -106,14 +105,14 @@ def _log_mass(hull: Hull) -> Array:
 
 
 def _propose(target: Target, words: Words, hull: Hull) -> tuple[Block, Hull]:
-    cells = computed_once(hull.cells())
-    masses = cells.log_mass()
-    cumulative = jnp.cumsum(jnp.exp(masses - jnp.max(masses)))
+    cells = hull.cells()
+    masses = materialize(cells.log_mass())
+    cumulative = running_total(materialize(jnp.exp(masses - jnp.max(masses))))
     index = count_at_most(cumulative, words.uniform() * cumulative[-1])
     chosen = take(cells, index)
     x = into_domain(target, chosen.draw(words, ())[:, 0])
     level = jnp.log(words.uniform()) + (chosen.top - chosen.descent(x[:, None]))
-    x, level, sure = computed_once((x, level, level < hull.chord(index, x)))
+    x, level, sure = materialize((x, level, level < hull.chord(index, x)))
 
     lanes = jnp.arange(len(x), dtype=jnp.int32)
     first_open = jnp.min(jnp.where(sure, len(x), lanes))
@@ -141,7 +140,7 @@ def _audit(target: Target, request: Request, hull: Hull) -> Tally:
     point, amount = take((x, excess), jnp.argmax(excess))
     fault = Fault.when(amount > 0, Cause.NOT_CONCAVE, point, amount)
     is_first = request.start is None or (request.start.high | request.start.low) == 0
-    return Tally.empty(fault)._replace(evaluations=Count.of(jnp.where(is_first, len(x), 0)))
+    return Tally.of(evaluations=jnp.where(is_first, len(x), 0), fault=fault)
 
 
 def _finish(target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Any) -> Outcome:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxreject._arrays import choose, take
 from jaxreject._engine.acceptance import rounding_allowance
+from jaxreject._engine.control import materialize
 from jaxreject._envelopes.cells import Cells, Kind
 from jaxreject._status import Cause, Fault
 from jaxreject._target import Target
@@ -66,14 +67,14 @@ class Hull(NamedTuple):
         inner = jnp.clip(
             left.x + jnp.where(jnp.isnan(crossing), width / 2, crossing), left.x, right.x
         )
-        first, last, most = self.tangents(0), self.tangents(-1), np.finfo(width.dtype).max / 4
+        first, last, most = self.tangents(0), self.tangents(-1), _most(width)
         low = jnp.where(first.slope > 0, first.x - _TAIL_DEPTH / first.slope, -most)
         high = jnp.where(last.slope < 0, last.x - _TAIL_DEPTH / last.slope, most)
         low, high = (
             jnp.clip(low, jnp.maximum(self.low, -most)),
             jnp.minimum(jnp.minimum(high, most), self.high),
         )
-        return jnp.concatenate([low[None], inner, high[None]])
+        return materialize(jnp.concatenate([low[None], inner, high[None]]))
 
     def cells(self) -> Cells:
         """One for each tangent, with no squeeze."""
@@ -141,19 +142,37 @@ class Hull(NamedTuple):
         return hull, undefined.otherwise(Fault.when(excess > 0, Cause.NOT_CONCAVE, new.x, excess))
 
     def _inserted(self, place: Array, new: Array) -> Array:
-        """When full, the inner point whose loss would loosen the hull least makes way."""
-        points, capacity = self.points, self.points.shape[1]
+        """When full, the old point whose loss would loosen the hull least makes way."""
+        capacity = self.points.shape[1]
         slots = jnp.arange(capacity + 1, dtype=jnp.int32)[None]
-        before, after = (jnp.pad(points, ((0, 0), pad), mode="edge") for pad in ((0, 1), (1, 0)))
         is_new = (slots == place) | (place == self.size)
-        x, value, slope = longer = jnp.where(
-            slots < place, before, jnp.where(is_new, new[:, None], after)
-        )
-        width = x[2:] - x[:-2]
-        bend = jnp.clip((slope[:-2] - slope[2:]) * width, _epsilon(x), 1)
-        loss = jnp.maximum(jnp.maximum(value[:-2], value[2:]), value[1:-1]) + jnp.log(width * bend)
-        dropped = jnp.where(self.size < capacity, capacity, jnp.argmin(loss) + 1)
+        later = jnp.where(is_new, new[:, None], _repeat_ends(self.points, 1, 0))
+        longer = jnp.where(slots < place, _repeat_ends(self.points, 0, 1), later)
+        losses = jnp.where(slots[0] == place, jnp.inf, jnp.minimum(_losses(longer), _most(new)))
+        dropped = jnp.where(self.size < capacity, capacity, jnp.argmin(losses))
         return jnp.where(slots[:, :-1] < dropped, longer[:, :-1], longer[:, 1:])
+
+
+def _repeat_ends(points: Array, before: int, after: int) -> Array:
+    return jnp.pad(points, ((0, 0), (before, after)), mode="edge")
+
+
+def _losses(points: Array) -> Array:
+    """Roughly the log mass that the envelope would gain without each point.
+
+    Its uphill neighbour's tangent would take over. The points beside the mode have none, and stay.
+    """
+    own, padded = Tangent(*points), _repeat_ends(points, 1, 1)
+    uphill = Tangent(*jnp.where(own.slope[None] > 0, padded[:, 2:], padded[:, :-2]))
+    step = own.x - uphill.x
+    bend = jnp.clip((uphill.slope - own.slope) * step, _epsilon(step), 1)
+    loss = uphill.height(own.x) + jnp.log(bend / jnp.abs(uphill.slope))
+    return jnp.where(uphill.slope * step < 0, loss, jnp.inf)
+
+
+def _most(like: Array) -> float:
+    """As large as is safe to add to another."""
+    return float(np.finfo(like.dtype).max) / 4
 
 
 def _epsilon(like: Array) -> float:
@@ -163,7 +182,7 @@ def _epsilon(like: Array) -> float:
 def _roofs(tangents: Tangent, low: Array, high: Array) -> Cells:
     rise = tangents.slope * (jnp.where(tangents.slope > 0, high, low) - tangents.x)
     top = tangents.value + rise + 4 * _epsilon(rise) * (jnp.abs(tangents.value) + jnp.abs(rise))
-    most = np.finfo(rise.dtype).max / 4
+    most = _most(rise)
     slope = jnp.clip(tangents.slope * (high - low), -most, most)
     kind = jnp.full(len(low), Kind.PLAIN.value, jnp.int32)
     top, gap = jnp.clip(top, -most, most), jnp.full_like(top, jnp.inf)

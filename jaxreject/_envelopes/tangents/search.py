@@ -1,8 +1,8 @@
 """Find a first hull: points on both sides of the mode, or up against an end of the domain."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +14,7 @@ from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._status import Cause, Fault
 from jaxreject._target import Target
 
-FIRST_CAPACITY = 8
+FIRST_CAPACITY = 4
 # The log of envelope mass over squeeze mass at which a hull is good enough to sample from. A
 # user's own points are left alone unless they are so far out that rounding would stall the sampler.
 _LOOSENESS = 2.0
@@ -57,7 +57,12 @@ def find_hull(target: Target, start: Array) -> Search:
     zero, fault = jnp.int32(0), target.domain_fault()
     first = given_or(zero, _ladder(low, high, zero))
     state = Search(~fault.found, Hull.empty(low, high, FIRST_CAPACITY), zero, first, fault)
-    return lane_loop(advance, state, None, stragglers=True)[0]
+    return lane_loop(advance, state, None, stragglers=False)[0]
+
+
+def _greatest(few: Array) -> Array:
+    """Unrolled: under `vmap`, a reduction over so short an axis is ten times slower."""
+    return functools.reduce(jnp.maximum, few)
 
 
 def _reach(like: Array) -> float:
@@ -86,17 +91,14 @@ def _next_point(hull: Hull, step: Array) -> tuple[Array, Array, Array]:
     bracket, and to a stride outwards, so that each step gains a constant factor.
     """
     first, last, xs = hull.tangents(0), hull.tangents(-1), hull.points[0]
-    cells = hull.cells()
-    masses = cells.log_mass()
-    # Not quite the median, and different each time, to get past a point with no slope.
-    middle = 0.5 + 0.01 * (step % 7).astype(xs.dtype)
-    x = take(cells, jnp.argmax(masses)).quantile(middle[None])[0]
+    middle = 0.5 + 0.01 * (step % 7).astype(xs.dtype)  # varied, to get past a point with no slope
+    x, looseness = _heaviest_place(hull, middle)
     rises_left = (hull.low == -jnp.inf) & (first.slope <= 0)
     rises_right = (hull.high == jnp.inf) & (last.slope >= 0)
     x = jnp.where(rises_right, jnp.inf, jnp.where(rises_left, -jnp.inf, x))
 
-    left = jnp.max(jnp.where(xs < x, xs, -jnp.inf))
-    right = jnp.min(jnp.where(xs >= x, xs, jnp.inf))
+    left = _greatest(jnp.where(xs < x, xs, -jnp.inf))
+    right = -_greatest(jnp.where(xs >= x, -xs, -jnp.inf))
     margin = (right - left) * (middle / 2)
     stride = jnp.maximum(jnp.maximum(2 * (last.x - first.x), 1), jnp.abs(last.x) * 2.0**-10) * (
         2 * middle
@@ -108,4 +110,19 @@ def _next_point(hull: Hull, step: Array) -> tuple[Array, Array, Array]:
         jnp.clip(x, left + margin, right - margin),
         jnp.clip(x, outermost_left, outermost_right),
     )
-    return x, rises_left | rises_right, jax.nn.logsumexp(masses) - hull.log_squeeze_mass()
+    return x, rises_left | rises_right, looseness
+
+
+def _heaviest_place(hull: Hull, middle: Array) -> tuple[Array, Array]:
+    """About the median of the heaviest cell, and its mass over that of the heaviest chord.
+
+    Height times effective width is close enough here, and far cheaper than the true masses.
+    """
+    cells, (left, right) = hull.cells(), hull.neighbours()
+    reach = cells.span[:, 0] / jnp.maximum(cells.decay[:, 0], 1)
+    masses = cells.top + jnp.log(jnp.abs(reach))
+    under = (right.x - left.x) / jnp.maximum(jnp.abs(right.value - left.value), 1)
+    squeeze = _greatest(jnp.maximum(left.value, right.value) + jnp.log(under))
+    heaviest = _greatest(masses)
+    places = jnp.where(masses == heaviest, cells.anchor[:, 0] + middle * reach, -jnp.inf)
+    return _greatest(places), heaviest - squeeze

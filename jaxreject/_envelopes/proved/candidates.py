@@ -1,0 +1,61 @@
+"""The halves that cutting a cell along each axis would give, and the choice among them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._arrays import is_float
+from jaxreject._envelopes.cells import Cells
+from jaxreject._envelopes.proved.cuts import cut, is_vast, magnitudes
+
+_WORTHWHILE_GAIN = 0.05
+
+
+class Candidates(NamedTuple):
+    """Entries run over parents, then axes, then the two halves."""
+
+    low: Array
+    high: Array
+    on_axis: Array  # marks the axis that was cut
+    step: Array  # the parent's width along it; for integers, 1 if it has any
+
+
+def halves(parents: Cells) -> Candidates:
+    """`parents` repeats each cell once for each of its candidates."""
+    low, high = parents.low, parents.high
+    place, dimension = np.arange(len(low))[:, None], low.shape[1]
+    on_axis = jnp.asarray(place // 2 % dimension == np.arange(dimension)[None])
+    moves = on_axis & (high > low)
+    lower_top, upper_bottom = cut(low, high)
+    widths = jnp.where(moves, high - low if is_float(low) else jnp.ones_like(low), 0)
+    return Candidates(
+        jnp.where(moves & (place % 2 == 1), upper_bottom, low),
+        jnp.where(moves & (place % 2 == 0), lower_top, high),
+        on_axis,
+        jnp.sum(widths, axis=1),
+    )
+
+
+def best_halves(parents: Cells, before: Array, cuts: Array, step: Array, wastes: Array) -> Array:
+    """The entries of each parent's best cut. When none saves waste yet, the axis cut least."""
+    dimension = cuts.shape[1]
+    low, high, before, cuts = (
+        v[:: 2 * dimension] for v in (parents.low, parents.high, before, cuts)
+    )
+    wastes, step = (values.reshape(-1, dimension, 2) for values in (wastes, step))
+    # An axis that spans many scales may show no gain for several cuts, yet nothing else matters.
+    vast = is_vast(*magnitudes(low, high))
+    possible = jnp.where(jnp.any(vast, axis=1, keepdims=True), vast, step[..., 0] > 0)
+
+    huge = float(np.finfo(wastes.dtype).max) / 4
+    unbounded = jnp.sum(wastes == jnp.inf, axis=2).astype(wastes.dtype)
+    left = jnp.where(unbounded > 0, huge * unbounded, jnp.logaddexp(wastes[..., 0], wastes[..., 1]))
+    left = jnp.where(possible, left, jnp.inf)
+    best = jnp.min(left, axis=1, keepdims=True)
+    helps = best < jnp.minimum(before[:, None] - _WORTHWHILE_GAIN, 1.5 * huge)
+    among = jnp.where(helps, left == best, possible)
+    axis = jnp.argmin(jnp.where(among, cuts, np.iinfo(np.int32).max), axis=1)
+    pair = jnp.arange(len(axis)) * dimension + axis
+    return (2 * pair[:, None] + jnp.arange(2)[None]).ravel()
