@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxreject._arrays import PyTree, default_float, detach, flatten, is_traced, pytree, static
+from jaxreject._engine.control import vary, varying_axes
 from jaxreject._gradients.refusal import refuse, refused_tangent, sensitivity
 
 _NO_SECOND_DERIVATIVE = (
@@ -46,7 +47,10 @@ class Motion:
 
     def probe(self) -> list[Array]:
         """Tangents in general position. In reverse mode the true ones are never known."""
-        return [irregular(jnp.shape(x), jnp.result_type(x), i) for i, x in enumerate(self.moving)]
+        return [
+            vary(irregular(jnp.shape(x), jnp.result_type(x), i), varying_axes(x))
+            for i, x in enumerate(self.moving)
+        ]
 
 
 class Refusal(NamedTuple):

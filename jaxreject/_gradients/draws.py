@@ -60,7 +60,10 @@ def _implicit_rule(
         density_refusal(motion, grid),
         Refusal(not has_one_mode and crosses_a_void(motion, grid), _SEPARATE_MODES),
     ]
-    return _velocities(motion, tangents, grid, draws), refusals
+    velocities, sharding = _velocities, jax.typeof(draws).sharding
+    if any(sharding.spec):  # JAX cannot infer explicit shardings for the table look-ups
+        velocities = jax.sharding.auto_axes(velocities, out_sharding=sharding)
+    return velocities(motion, tangents, grid, draws), refusals
 
 
 @jax.jit

@@ -51,11 +51,12 @@ def find_switches(
     function: Callable[[PyTree, PyTree], Any], motion: Motion, point: PyTree
 ) -> Callable[[PyTree, PyTree], list[Switch]]:
     """Like `function(parameters, point)`, but it returns the switches met on the way."""
-    closed = jax.make_jaxpr(function)(motion.parameters, point)
     taints = [_PARAMETER * on for on in motion.active]
     taints += [_POINT * is_float(leaf) for leaf in flatten(point)[0]]
 
     def switches(parameters: PyTree, point: PyTree) -> list[Switch]:
+        # Traced for each call, since in `shard_map` a jaxpr fits only inputs that vary alike.
+        closed = jax.make_jaxpr(function)(parameters, point)
         found: list[Switch] = []
         _walk(closed, list(map(_Value, flatten((parameters, point))[0], taints)), found)
         return found
