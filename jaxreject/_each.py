@@ -16,6 +16,7 @@ from jaxreject._arrays import (
     as_float,
     blank,
     choose,
+    compiled,
     detach,
     is_traced,
     on_accelerator,
@@ -166,7 +167,7 @@ def _attempt(problem: _Problem, source: Source, rows: Array, numbers: Array) -> 
     return Attempts(fault._replace(point=points), accepted, inside)
 
 
-@functools.partial(jax.jit, static_argnames="rows")
+@compiled("rows")
 def _run(problem: _Problem, key: Array, limit: Array, rows: int) -> Result:
     point, guarantee = problem.target.point, problem.guarantee
     if rows == 0:

@@ -1,7 +1,6 @@
 """The compiled program behind `sample` and `stream`."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxreject._arrays import blank, choose, tree_zeros
+from jaxreject._arrays import blank, choose, compiled, tree_zeros
 from jaxreject._engine.control import while_loop
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import fill_on_devices
@@ -24,7 +23,7 @@ MOST_RESTARTS = 8
 _RESTART_MARGIN = 0.1  # added to the observed excess, and growing with each restart
 
 
-@functools.partial(jax.jit, static_argnames=("rows", "block_size", "sharding"))
+@compiled("rows", "block_size", "sharding")
 def run(
     envelope: Envelope,
     target: Target,
@@ -37,6 +36,7 @@ def run(
     sharding: NamedSharding | None,
 ) -> Result:
     """Rows `start` onwards. Only a whole run, with `start=None`, may restart under a new bound."""
+    target.require_same_precision()
     request = Request(Source.from_key(key), start, max_proposals, rows, block_size)
     restarts: Any = 0
     if rows == 0:

@@ -57,6 +57,14 @@ class Target:
             return self.formula(point)
         return jnp.where(self.domain.contains(point), self.formula(point), -jnp.inf)
 
+    def require_same_precision(self) -> None:
+        built = self.function.program.float_dtype
+        if built != default_float():
+            raise TypeError(
+                f"This sampler was built in {built}, but JAX's default float is now "
+                f"{default_float()}. Build it again under the current x64 setting."
+            )
+
     def domain_fault(self) -> Fault:
         """Traced ends cannot be checked until they run."""
         empty = self.domain is not None and self.domain.is_empty()

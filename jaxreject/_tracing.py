@@ -26,6 +26,7 @@ class Program:
     jaxpr: Any
     constants: list[Any]  # None where a tracer was
     output: PyTree  # of ShapeDtypeStruct
+    float_dtype: Any
     mesh: Any
     varying_axes: frozenset[Any]
 
@@ -61,8 +62,7 @@ def trace(function: Callable[..., Any], *inputs: PyTree) -> Traced:
     """Trace `function` on inputs like these, or reuse the trace from an earlier call."""
     leaves, structure = flatten(inputs)
     signature = tuple(_signature(leaf) for leaf in leaves)
-    mesh = jax.sharding.get_abstract_mesh()
-    context = (default_float(), mesh)
+    context = (default_float(), jax.sharding.get_abstract_mesh())
     key = (CacheKey(function), tuple(values_read(function)), structure, signature, context)
     if (traced := _traces.get(key)) is not None:
         return traced
@@ -78,7 +78,7 @@ def trace(function: Callable[..., Any], *inputs: PyTree) -> Traced:
     constants = [None if _must_be_passed(value) else value for value in closed.consts]
     inputs_only = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs_only)
-    program = Program(None if captured else function, jaxpr, constants, output, mesh, axes)
+    program = Program(None if captured else function, jaxpr, constants, output, *context, axes)
     traced = Traced(captured, program)
     if not is_traced(captured):
         _traces[key] = traced

@@ -133,3 +133,14 @@ def test_conflicting_options(key):
         rj.from_density(targets.chain, ([0, 0], [1, 1, 1]))
     with pytest.raises(ValueError, match="empty"):
         rj.from_density(targets.die, (0.2, 0.8), discrete=True)
+
+
+def test_a_change_of_precision_is_explained(key):
+    sampler = rj.from_density(shifted_normal, args=(0.0, 0.0))
+    with jax.enable_x64(True), pytest.raises(TypeError, match="built in float32"):
+        sampler.sample(key, 1)
+
+
+def test_debug_nans_does_not_stop_a_sound_run(key):
+    with jax.debug_nans(True):
+        assert truncated(key, 0.0, 1.0).ok

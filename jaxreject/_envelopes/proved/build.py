@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import is_float, power_of_two_above, take
+from jaxreject._arrays import compiled, is_float, power_of_two_above, take
 from jaxreject._engine.folds import log_total
 from jaxreject._envelopes.cells import Cells, Kind
 from jaxreject._envelopes.proved.refinement import refine
@@ -45,7 +45,7 @@ class _Totals(NamedTuple):
     atoms: Array
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled("capacity")
 def prove_envelope(target: Target, capacity: int) -> tuple[CellTable, Report]:
     # Constants folded into the build would round differently from the same values passed in.
     refined = refine(lax.optimization_barrier(target), capacity)

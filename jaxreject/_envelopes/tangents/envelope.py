@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import choose, power_of_two_above, pytree, take
+from jaxreject._arrays import choose, compiled, power_of_two_above, pytree, take
 from jaxreject._engine.blocks import Block, Span, fill_segment
 from jaxreject._engine.control import cond, in_every_lane, materialize
 from jaxreject._engine.counts import Count
@@ -93,7 +93,7 @@ class TangentEnvelope:
         )
 
 
-@jax.jit
+@compiled()
 def find_envelope(target: Target, start: Array) -> TangentEnvelope:
     # Constants folded into the search would round differently from the same values passed in.
     search = find_hull(*jax.lax.optimization_barrier((target, start)))
