@@ -1,8 +1,6 @@
 """Small array and pytree helpers that every layer uses."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -131,19 +129,3 @@ def step_towards(start: Array, goal: Any, least: float | None = None) -> Array:
 def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     """`jax.tree.flatten`, whose structure type checkers cannot see into."""
     return jax.tree.flatten(tree)
-
-
-def compiled(*static_argnames: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` for programs that use NaN as a marker, which `jax_debug_nans` must not stop."""
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        jitted = jax.jit(function, static_argnames=static_argnames)
-
-        @functools.wraps(function)
-        def call(*args: Any, **options: Any) -> T:
-            with jax.debug_nans(False):
-                return jitted(*args, **options)
-
-        return call
-
-    return decorate

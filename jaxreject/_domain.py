@@ -39,7 +39,7 @@ class Domain(NamedTuple):
 
 def point_in(domain: Any, *, discrete: bool = False) -> jax.ShapeDtypeStruct:
     """The shape and dtype of a point, where only the domain can tell."""
-    shapes = [as_float(end, "Each end of domain").shape for end in _pair(domain)]
+    shapes = [as_float(end, "Each end of domain").shape for end in domain_ends(domain)]
     if shapes[0] != shapes[1] and all(shapes):
         raise ValueError(
             f"The ends of domain must have one shape, got {shapes[0]} and {shapes[1]}."
@@ -61,7 +61,9 @@ def parse_domain(domain: Any, point: PyTree) -> Domain:
             ) from error
         return [_convert(part, leaf, rounding) for part, leaf in zip(parts, leaves, strict=True)]
 
-    low, high = (parse_end(*end) for end in zip(_pair(domain), ("ceil", "floor"), strict=True))
+    low, high = (
+        parse_end(*end) for end in zip(domain_ends(domain), ("ceil", "floor"), strict=True)
+    )
     for ends in zip(low, high, strict=True):
         if not is_traced(ends) and not np.all(_ordered(*map(np.asarray, ends))):
             raise ValueError(
@@ -72,7 +74,7 @@ def parse_domain(domain: Any, point: PyTree) -> Domain:
     return Domain(structure.unflatten(low), structure.unflatten(high))
 
 
-def _pair(domain: Any) -> tuple[Any, Any]:
+def domain_ends(domain: Any) -> tuple[Any, Any]:
     try:
         low, high = domain
     except (TypeError, ValueError):

@@ -16,7 +16,6 @@ from jaxreject._arrays import (
     as_float,
     blank,
     choose,
-    compiled,
     detach,
     is_traced,
     on_accelerator,
@@ -27,6 +26,7 @@ from jaxreject._arrays import (
 )
 from jaxreject._bound import Bound, check_log_bound
 from jaxreject._cache_keys import CacheKey, values_read
+from jaxreject._compiling import compiled
 from jaxreject._engine.acceptance import accept
 from jaxreject._engine.control import materialize
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
@@ -167,7 +167,7 @@ def _attempt(problem: _Problem, source: Source, rows: Array, numbers: Array) -> 
     return Attempts(fault._replace(point=points), accepted, inside)
 
 
-@compiled("rows")
+@compiled("rows", hot=True)
 def _run(problem: _Problem, key: Array, limit: Array, rows: int) -> Result:
     point, guarantee = problem.target.point, problem.guarantee
     if rows == 0:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxreject._arrays import blank, choose, compiled, tree_zeros
+from jaxreject._arrays import blank, choose, tree_zeros
+from jaxreject._compiling import compiled
 from jaxreject._engine.control import while_loop
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import fill_on_devices
@@ -23,7 +24,7 @@ MOST_RESTARTS = 8
 _RESTART_MARGIN = 0.1  # added to the observed excess, and growing with each restart
 
 
-@compiled("rows", "block_size", "sharding")
+@compiled("rows", "block_size", "sharding", hot=True)
 def run(
     envelope: Envelope,
     target: Target,

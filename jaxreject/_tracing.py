@@ -47,7 +47,8 @@ class Traced:
         program = self.program
         if manual_axes() and program.function is not None:
             # A jaxpr is typed for how its inputs vary over the mesh; the function adapts.
-            return program.function(*inputs)
+            with _full_precision():
+                return program.function(*inputs)
         captured = iter(self.captured)
         constants = [next(captured) if value is None else value for value in program.constants]
         leaves = vary(jax.tree.leaves(inputs), program.varying_axes)
@@ -87,6 +88,11 @@ def trace(function: Callable[..., Any], *inputs: PyTree) -> Traced:
     return traced
 
 
+def _full_precision() -> Any:
+    """By default accelerators multiply matrices with about three digits, which no bound allows."""
+    return jax.default_matmul_precision("highest")
+
+
 def _must_be_passed(constant: Any) -> bool:
     """A tracer cannot be baked into a program, nor can `shard_map` close over an explicit mesh."""
     return is_traced(constant) or bool(jax.typeof(constant).sharding.mesh.explicit_axes)
@@ -97,7 +103,8 @@ def _make_jaxpr(function: Callable[..., Any], structure: Any, leaves: list[Any])
     def flat(*leaves: Any) -> Any:
         return function(*structure.unflatten(leaves))
 
-    return jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    with _full_precision():
+        return jax.make_jaxpr(flat, return_shape=True)(*leaves)
 
 
 def _replay(jaxpr: Any, inputs: list[Any]) -> list[Any]:

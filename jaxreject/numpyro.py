@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxreject._arguments import check_key
 from jaxreject._arrays import as_float, default_float, is_traced, take
 from jaxreject._constructors import from_density, from_log_concave
-from jaxreject._domain import _pair
+from jaxreject._domain import domain_ends
 from jaxreject._sampler import Sampler
 from jaxreject._target import LogDensity, check_args, make_target
 
@@ -65,7 +65,7 @@ class Density(Distribution):
     ) -> None:
         if log_concave and max_cells is not None:
             raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
-        ends = tuple(as_float(end, "Each end of domain") for end in _pair(domain))
+        ends = tuple(as_float(end, "Each end of domain") for end in domain_ends(domain))
         self._bounded = tuple(is_traced(end) or _is_finite(end) for end in domain)
         self._args, self._ends = jax.tree.map(jnp.asarray, check_args(args)), ends
         self._log_concave = log_concave

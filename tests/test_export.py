@@ -63,3 +63,12 @@ def test_an_exported_sampler_runs_without_the_library(tmp_path):
     path.write_bytes(exported.serialize())
     subprocess.run([sys.executable, "-c", RUNNER, path], check=True, timeout=120, cwd=tmp_path)
     assert np.array_equal(np.load(path.with_suffix(".npy")), sampler.sample(key, 1000).samples)
+
+
+def test_a_densitys_matrix_products_keep_their_precision_on_accelerators(key):
+    sampler = rj.from_proposal(
+        lambda x: -x @ jnp.ones((2, 2)) @ x, rj.proposals.Uniform([0, 0]), 0.0
+    )
+    text = jax.jit(lambda key: sampler.sample(key, 3).samples).lower(key).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -14,10 +14,11 @@ from jaxreject._bounds.estimate import DRAWS, Estimate, Terms, affordable_lanes,
 from jaxreject._bounds.refusals import Check, Refusal, first_fault, raise_if_refused, unless
 from jaxreject._bounds.space import Space, ravel, unravel
 from jaxreject._bounds.support import uncovered_point, unvisited_point
+from jaxreject._compiling import compiled
 from jaxreject._engine.control import materialize
 from jaxreject._engine.words import Source, Words
 from jaxreject._proposals.base import Proposal
-from jaxreject._proposals.foreign import _Wrapper, as_proposal
+from jaxreject._proposals.foreign import Wrapper, as_proposal
 from jaxreject._proposals.joint import Mixture
 from jaxreject._status import Cause, Fault, Guarantee
 from jaxreject._target import LogDensity, Target, make_target
@@ -61,7 +62,7 @@ def find_bound(
     return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED)
 
 
-@jax.jit
+@compiled()
 @jax.default_matmul_precision("highest")
 def _search(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Array, Fault]:
     # Constants folded into the search would round differently from the same values passed in.
@@ -109,4 +110,4 @@ def _checks(found: Estimate, gaps: list[tuple[Array, Array]]) -> list[Check]:
 def _is_foreign(proposal: Proposal) -> bool:
     if isinstance(proposal, Mixture):
         return any(map(_is_foreign, proposal.components))
-    return isinstance(proposal, _Wrapper)
+    return isinstance(proposal, Wrapper)

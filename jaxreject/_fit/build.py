@@ -1,6 +1,5 @@
 """Find the modes, fit and tune a mixture, and search for its bound."""
 
-import functools
 import math
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxreject._bounds.climb import finite_or_lowest
 from jaxreject._bounds.estimate import DRAWS, Estimate, Terms, affordable_lanes, estimate
 from jaxreject._bounds.refusals import Check, Refusal, first_fault, raise_if_refused, unless
 from jaxreject._bounds.space import Space, ravel, unravel
+from jaxreject._compiling import compiled
 from jaxreject._engine.words import Source, Words
 from jaxreject._fit.chart import Chart
 from jaxreject._fit.mixture import FittedEnvelope, FittedMixture
@@ -84,7 +84,7 @@ def _as_point(initial: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: as_float(leaf, "initial"), initial, is_leaf=is_numbers)
 
 
-@functools.partial(jax.jit, static_argnames="slots")
+@compiled("slots")
 @jax.default_matmul_precision("highest")
 def _fit(key: Array, target: Target, initial: PyTree, slots: int) -> tuple[FittedEnvelope, Fault]:
     # Constants folded into the fit would round differently from the same values passed in.

@@ -15,7 +15,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxreject._arrays import PyTree, flatten, is_float
 from jaxreject._gradients.attach import Motion
-from jaxreject._intervals.flatten import _CALLS
+from jaxreject._intervals.flatten import CALLS
 from jaxreject._intervals.library import called_jaxpr
 
 _POINT, _PARAMETER, _BOTH = 1, 2, 3
@@ -80,7 +80,7 @@ def _walk(closed: Any, inputs: Sequence[_Value], found: list[Switch]) -> list[_V
 
 def _equation(eqn: Any, args: list[_Value], found: list[Switch]) -> list[_Value]:
     op, taint = eqn.primitive.name, _union(args)
-    if taint and op in _CALLS:
+    if taint and op in CALLS:
         return _walk(called_jaxpr(eqn), args, found)
     if taint and op == "cond":
         branches = [_walk(branch, args[1:], found) for branch in eqn.params["branches"]]

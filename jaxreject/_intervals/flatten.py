@@ -9,7 +9,7 @@ from jaxreject._intervals import inlined, library, patterns
 from jaxreject._intervals.graph import VARYING_CASTS, Graph, Node
 
 # Custom derivatives play no part in the value, so these are plain calls.
-_CALLS = {
+CALLS = {
     "jit",
     "pjit",
     "closed_call",
@@ -54,7 +54,7 @@ def flatten(graph: Graph, closed: Any, args: Sequence[Node]) -> list[Node]:
 
 def _equation(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
     op, avals = eqn.primitive.name, [var.aval for var in eqn.outvars]
-    if op in _CALLS:
+    if op in CALLS:
         whole = library.recognise(graph, eqn, args)
         return [whole] if whole else flatten(graph, library.called_jaxpr(eqn), args)
     if any(arg.dependent for arg in args):

@@ -22,7 +22,7 @@ _SCIPY_MESSAGE = (
 )
 
 
-class _Wrapper(Proposal):
+class Wrapper(Proposal):
     """Gives a user's own `sample` and `log_prob` the interface that the engine needs."""
 
     def _call_sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
@@ -43,7 +43,7 @@ class _Wrapper(Proposal):
 
 
 @jax.jit
-def _describe_point(proposal: _Wrapper) -> PyTree:
+def _describe_point(proposal: Wrapper) -> PyTree:
     """One point, after checking the proposal's shapes. Only ever traced, and `jit` caches that."""
     with explained_trace_errors("The proposal"):
         point, batch = (proposal._call_sample(jax.random.key(0), shape) for shape in ((), (3,)))
@@ -57,7 +57,7 @@ def _describe_point(proposal: _Wrapper) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), point)
 
 
-class Custom(_Wrapper):
+class Custom(Wrapper):
     """A proposal from two JAX functions.
 
     Args:
@@ -83,7 +83,7 @@ class Custom(_Wrapper):
         return self._functions[1].value(point)
 
 
-class _Distribution(_Wrapper):
+class _Distribution(Wrapper):
     """Another library's distribution. Its arrays are traced if it is a pytree."""
 
     _leaves = ("_arrays",)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import compiled, is_float, power_of_two_above, take
+from jaxreject._arrays import is_float, power_of_two_above, take
+from jaxreject._compiling import compiled
 from jaxreject._engine.folds import log_total
 from jaxreject._envelopes.cells import Cells, Kind
 from jaxreject._envelopes.proved.refinement import refine

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import choose, compiled, power_of_two_above, pytree, take
+from jaxreject._arrays import choose, power_of_two_above, pytree, take
+from jaxreject._compiling import compiled
 from jaxreject._engine.blocks import Block, Span, fill_segment
 from jaxreject._engine.control import cond, in_every_lane, materialize
 from jaxreject._engine.counts import Count
