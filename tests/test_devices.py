@@ -30,6 +30,7 @@ def assert_same(result, expected):
         assert getattr(result, count) == getattr(expected, count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "devices"), [("proposal", 1), ("proposal", 2), *((kind, 8) for kind in BUILDERS)]
 )
@@ -60,6 +61,7 @@ def test_building_and_sampling_under_jit_with_a_current_mesh(kind, key):
     assert_same(result, expected)
 
 
+@pytest.mark.slow
 def test_cells_and_fits_with_explicit_axes(key):
     expected = [sampler_of(kind).sample(key, N, block_size=64) for kind in ("cells", "fit")]
     with jax.set_mesh(make_mesh((2, 4), AxisType.Explicit)):
@@ -115,6 +117,7 @@ INSIDE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INSIDE)
 def test_inside_a_users_shard_map(name, key):
     keys, means = jax.random.split(key, 2), jnp.array([0.2, 0.7])

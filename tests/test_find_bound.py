@@ -142,6 +142,7 @@ def test_no_derivative_enters_the_search(key):
     assert jax.grad(log_bound)(0.0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_density", "proposal", "args", "message"),
     [

@@ -127,6 +127,7 @@ def test_shapes(log_density, domain, cdf):
     assert np.isfinite(jax.vmap(log_density)(draws)).all()
 
 
+@pytest.mark.slow
 def test_literature_in_one_dimension():
     assert_moments(draw(targets.peak, HALF_LINE).samples, 0.0523285, 0.0549577)
     assert_moments(draw(targets.awkward_concave, LINE).samples, 3.461168, 0.520388)
@@ -136,6 +137,7 @@ def test_literature_in_one_dimension():
     assert_follows(draw(targets.sinusoid, (0, 1)).samples, sinusoid_cdf)
 
 
+@pytest.mark.slow
 def test_a_formula_that_breaks_only_at_the_far_ends():
     """Near zero its scale underflows into 0 / 0; far out its square overflows."""
     data = np.random.default_rng(0).normal(size=20)
@@ -157,6 +159,7 @@ def sinusoid_cdf(x):
     return x - np.sin(4 * np.pi * x) / (4 * np.pi)
 
 
+@pytest.mark.slow
 def test_sinusoid_and_clutter_in_two_dimensions():
     result = draw(targets.sinusoid, ([0, 0], [1, 1]), least_rate=0.97)
     assert_follows(result.samples.ravel(), sinusoid_cdf)
@@ -175,6 +178,7 @@ def test_disc_and_corner():
     assert_normalizer(result, math.log(13666.67))
 
 
+@pytest.mark.slow
 def test_banana_and_funnel():
     result = draw(targets.banana, targets.whole_space(2))
     assert_follows(result.samples[:, 0], stats.norm(1, math.sqrt(0.5)).cdf)
@@ -184,6 +188,7 @@ def test_banana_and_funnel():
     assert_follows(x * np.exp(-v / 2), stats.norm.cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "least_rate"), [(3, 0.9), (4, 0.7), (5, 0.5)])
 def test_chain(dimension, least_rate):
     draws = draw(targets.chain, targets.whole_space(dimension), least_rate=least_rate).samples
@@ -197,6 +202,7 @@ def test_discrete(dtype):
     assert_counts(np.bincount(draws), np.arange(7))
 
 
+@pytest.mark.slow
 def test_discrete_on_infinite_and_wide_ranges():
     def polynomial(k, linear, square):
         return linear * k - square * k**2  # k**2 wraps far out

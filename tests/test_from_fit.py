@@ -108,6 +108,7 @@ def test_a_hopeless_fit_is_refused(key):
         fit_twenty(key, "rough")
 
 
+@pytest.mark.slow
 def test_two_modes_in_proportion(key):
     result = draw(fit_ten(key, "two modes"), WIDE_DRAWS)
     x = np.asarray(result.samples["slopes"], float)
@@ -116,6 +117,7 @@ def test_two_modes_in_proportion(key):
     assert_standard_normal(np.where(far[:, None], (x - 8) / 0.7, x))
 
 
+@pytest.mark.slow
 def test_regression_matches_nuts(key):
     infer = pytest.importorskip("numpyro.infer")
     diagnostics = pytest.importorskip("numpyro.diagnostics")
@@ -132,6 +134,7 @@ def test_regression_matches_nuts(key):
         assert np.all(np.abs(a.mean(axis=0) - b.mean(axis=0)) < SIGMAS * np.sqrt(variance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "domain", "cdf"),
     [
@@ -178,6 +181,7 @@ def test_new_values_do_not_recompile(key, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_funnel_under_jit_and_vmap_in_float64(key, float64):
     def funnel(z, spread):
         return norm.logpdf(z[0], 0.0, spread) + norm.logpdf(z[1], 0.0, jnp.exp(z[0] / 2))

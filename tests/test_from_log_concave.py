@@ -90,6 +90,7 @@ def test_the_normalizer(key):
     assert_normalizer(make(*CASES["gamma"][:2]).sample(key, DRAWS), 0.2846829)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_density", "reference"),
     [
@@ -161,6 +162,7 @@ def test_prefixes_and_budgets(key):
         assert np.isnan(result.samples[kept:]).all()
 
 
+@pytest.mark.slow
 def test_gibbs_for_a_poisson_regression_matches_quadrature(key):
     covariate = np.linspace(-1, 2, 12)
     counts = np.array([0, 1, 0, 2, 1, 1, 3, 2, 4, 3, 7, 6])

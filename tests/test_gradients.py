@@ -51,6 +51,7 @@ def test_both_routes_are_unbiased_where_the_loop_is_not():
     assert_mean(gradients, 0.147389)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "shapes"), [(rj.from_density, [0.3, 2.5, 80]), (rj.from_log_concave, [1, 2.5, 80])]
 )
@@ -65,6 +66,7 @@ def test_each_gamma_draw_has_the_known_derivative(build, shapes, float64):
     np.testing.assert_allclose(slopes, lax.random_gamma_grad(shapes[:, None], x), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_truncated_normal_moves_with_its_bound():
     def estimates(low):
         sampler = rj.from_log_concave(targets.normal, (low, np.inf))
@@ -118,6 +120,7 @@ def mean_draw(mean):
     return normal_hull(mean).sample(KEY, 4).samples.mean()
 
 
+@pytest.mark.slow
 def test_eager_derivatives():
     np.testing.assert_allclose([jax.grad(mean_draw)(0.5), jax.jacfwd(mean_draw)(0.5)], 1, 1e-4)
 
@@ -203,6 +206,7 @@ def broad_hull():
     return rj.from_log_concave(lambda x: -x * x / 50, (-8, 8), start=np.linspace(-7, 7, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARMLESS)
 def test_harmless_switches_are_differentiated(name, broad_hull):
     grid = np.linspace(-8, 8, 400_001)
@@ -217,6 +221,7 @@ def test_harmless_switches_are_differentiated(name, broad_hull):
     np.testing.assert_allclose(slope, (log_mass(0.701) - log_mass(0.699)) / 0.002, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARMFUL)
 def test_moving_jumps_give_nan_under_jit(name, broad_hull):
     def log_mass(t):
@@ -288,6 +293,7 @@ def test_a_pole_at_a_moving_end_is_refused():
     np.testing.assert_allclose(slopes, [np.nan, np.nan, 0, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_mass_that_crosses_a_void_is_refused():
     def mean(weight, distance):
         def log_density(x):

@@ -48,6 +48,7 @@ def test_scalar_and_vector_parameters_with_a_legacy_key(library, shape):
     assert_normalizer(result, log_mass)
 
 
+@pytest.mark.slow
 def test_traced_parameters_and_rows(library, key):
     means = jnp.linspace(-50, 50, 20_000)
     result = rj.sample_each(
@@ -68,6 +69,7 @@ def test_new_parameters_do_not_recompile(library, key, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_proposal_that_misses_part_of_the_support_is_refused(library, key):
     with pytest.raises(rj.SamplingError, match="support"):
         rj.find_bound(key, standard_normal, library.Uniform(jnp.array(0.0), jnp.array(1.0)))

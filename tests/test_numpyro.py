@@ -35,6 +35,7 @@ def test_predictive_draws_under_a_plate(key):
     assert_follows(stats.truncnorm.cdf(draws, -means, np.inf, means).ravel(), stats.uniform.cdf)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_a_truncated_gamma(key):
     truth, low, high = np.array([3.0, 1.5]), 0.5, 5.0
     data = np.random.default_rng(0).gamma(truth[0], 1 / truth[1], 2000)
@@ -57,6 +58,7 @@ def test_nuts_recovers_a_truncated_gamma(key):
     assert np.all(np.abs(mean - optimize.minimize(misfit, truth).x) < 0.5 * sd)
 
 
+@pytest.mark.slow
 def test_svi_fits_a_guide(key):
     counts = np.array([3, 5, 4, 6, 2])
 

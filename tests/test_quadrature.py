@@ -32,6 +32,7 @@ def assert_matches(sampler, law, log_mass, tolerance):
     np.testing.assert_allclose(sampler.cdf(x), law.cdf(x), rtol=100 * tolerance)
 
 
+@pytest.mark.slow
 def test_poles_at_both_ends(dtype):
     def log_mass(a, b):
         return rj.from_density(beta, (0, 1), args=(a, b)).log_normalizer()

@@ -129,6 +129,7 @@ def test_scalar_rules(group, dtype):
         assert_sound(SCALAR[group], *random_boxes(np.random.default_rng(1), dtype, count=2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("group", VECTOR)
 def test_vector_rules(group, dtype):

@@ -1,0 +1,45 @@
+"""Every Python example runs, and the manual names what exists."""
+
+import inspect
+import pathlib
+import re
+
+import pytest
+
+import jaxreject as rj
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page):
+    namespace = {"__name__": "example"}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target
+            assert path.exists(), (page.name, target)
+            if heading:
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                assert heading in [text.replace(" ", "-") for text in headings], (
+                    page.name,
+                    heading,
+                )
+
+
+def test_the_api_page_has_every_public_name_with_its_arguments():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert all(name in page for name in (*rj.__all__, *rj.proposals.__all__))
+    functions = [getattr(rj, name) for name in rj.__all__] + [rj.Sampler.sample, rj.Sampler.stream]
+    for function in filter(inspect.isfunction, functions):
+        arguments = [name for name in inspect.signature(function).parameters if name != "self"]
+        assert f"`{function.__name__}({', '.join(arguments)})`" in page.replace("*, ", "")
