@@ -1,5 +1,7 @@
 """Timing, distribution checks and tables, shared by every benchmark."""
 
+import pathlib
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -70,3 +72,10 @@ def in_float64(call: Callable[[], Any]) -> Callable[[], Any]:
             return call()
 
     return wrapped
+
+
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `ru_maxrss` would report its parent's peak if that were higher."""
+    peak = re.search(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())
+    assert peak is not None
+    return int(peak[1]) / 1e3

@@ -19,9 +19,10 @@ from benchmarks.harness import Table
 from tests import targets
 
 STREAM = """
-import json, resource, time
+import json, time
 import jax, numpy as np
 import jaxreject as rj
+from benchmarks.harness import peak_megabytes
 from tests import targets
 sampler, n = rj.from_density(targets.gamma, (0, np.inf)), 5 * 10**9
 rows = accepted = proposed = total = 0
@@ -30,7 +31,7 @@ for result in sampler.stream(jax.random.key(0), n, chunk_size=4_000_000):
     rows, total = rows + len(result.samples), total + float(result.samples.sum())
     accepted, proposed = accepted + int(result.num_accepted), proposed + int(result.num_proposed)
     if rows in (10**8, 10**9, n):
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        peak = peak_megabytes()
         marks.append([rows, accepted, proposed, total / rows, peak, time.perf_counter() - begin])
 assert accepted == n and abs(total / n - 2.5) < 4.42 * (2.5 / n) ** 0.5
 print(json.dumps(marks))

@@ -14,15 +14,16 @@ from benchmarks.proved import CASES, SCIPY, N, drawing
 from tests import targets
 
 COLD_START = """
-import json, resource, time
+import json, time
 import jax, numpy as np
 import jaxreject as rj
 from jax.scipy.stats import norm
+from benchmarks.harness import peak_megabytes
 from tests import targets
 key, data = jax.block_until_ready(jax.random.key(0)), np.random.default_rng(0).normal(size=10_000)
 begin = time.perf_counter()
 jax.block_until_ready({call})
-print(json.dumps([time.perf_counter() - begin, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]))
+print(json.dumps([time.perf_counter() - begin, peak_megabytes()]))
 """
 
 COLD_CALLS = {
@@ -41,7 +42,7 @@ def cold_start(call: str, repeats: int = 3) -> tuple[float, float]:
     """Median seconds, and peak megabytes, in fresh processes."""
     command = [sys.executable, "-c", COLD_START.format(call=call)]
     runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
-    return statistics.median(run[0] for run in runs), max(run[1] for run in runs) / 1e3
+    return statistics.median(run[0] for run in runs), max(run[1] for run in runs)
 
 
 def first_draw() -> Table:
