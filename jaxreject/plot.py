@@ -59,7 +59,7 @@ def envelope(
     label = f"density / exp({shift:.5g})" if shift else "density"
     top = 1.08 * np.exp(min(np.max(roof), peak + 1.5) - shift)
     ax.set(xlim=(low, high), ylim=(0, top), xlabel="x", ylabel=label)
-    ax.legend(frameon=False)
+    ax.legend(loc="upper right", framealpha=0.9, edgecolor="none")
     return ax
 
 
