@@ -163,6 +163,7 @@ np.savez(path, **saved)
 """
 
 
+@pytest.mark.slow
 def test_two_processes(key, tmp_path, pytestconfig):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

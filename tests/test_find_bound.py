@@ -47,20 +47,24 @@ def test_normal_under_cauchy(key, dtype):
     assert_follows(result.samples, stats.norm.cdf)
 
 
+@pytest.mark.slow
 def test_maximum_in_a_corner(key):
     bound = find_bound(key, targets.corner, Uniform([-5, -5], [5, 5]), domain=(-5, 5))
     assert_proved(bound, math.log(890 * 100))
 
 
+@pytest.mark.slow
 def test_triangle_under_beta(key):
     assert_proved(find_bound(key, targets.triangle, Beta(2, 2)), math.log(4 / 3))
 
 
+@pytest.mark.slow
 def test_needle(key):
     supremum = math.log(math.pi * (1 + 123.4**2) / 0.001) - LOG_ROOT_TWO_PI
     assert_proved(find_bound(key, targets.needle, Cauchy()), supremum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1.0, 1.5])
 @pytest.mark.parametrize(
     "args", [(0.0, 1.0, 0.0), (0.0, 1e-4, 1000.0), (-3e4, 1e4, -1000.0), (1000.0, 1.0, 0.0)]
@@ -71,6 +75,7 @@ def test_normal_under_normal(key, args, width):
     assert_proved(bound, math.log(width * scale) + LOG_ROOT_TWO_PI + offset)
 
 
+@pytest.mark.slow
 def test_integers(key):
     proposal = Categorical(np.ones(7))
     bound = find_bound(key, targets.die, proposal, domain=(1, 6))
@@ -81,6 +86,7 @@ def test_integers(key):
         find_bound(key, targets.die, proposal, domain=(1, 7))
 
 
+@pytest.mark.slow
 def test_twenty_dimensions_with_the_peak_on_an_edge(key):
     centre = np.linspace(-1, 2, 20)
     box = Uniform(np.zeros(20), 1.0)
@@ -88,6 +94,7 @@ def test_twenty_dimensions_with_the_peak_on_an_edge(key):
     assert_estimated(bound, -np.sum((np.clip(centre, 0, 1) - centre) ** 2))
 
 
+@pytest.mark.slow
 def test_a_loop_with_no_interval_rule_and_no_reverse_derivative(key):
     def log_density(x):
         square = 1 + x**2
@@ -101,6 +108,7 @@ def test_a_loop_with_no_interval_rule_and_no_reverse_derivative(key):
     assert_estimated(find_bound(key, log_density, Cauchy(), domain=(-1e9, 1e9)), supremum)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_floats_and_integers(key):
     def sample(key, shape):
         first, second = jax.random.split(key)
@@ -123,6 +131,7 @@ def test_a_pytree_of_floats_and_integers(key):
         find_bound(key, log_density, proposal, domain=({"k": -50, "x": -np.inf}, ends[1]))
 
 
+@pytest.mark.slow
 def test_lanes_match_eager_calls_and_fail_alone(key, compilations):
     def search(scale):
         return find_bound(key, shifted, Normal(0.0, 1.5), args=(0.0, scale, 0.0))
@@ -135,6 +144,7 @@ def test_lanes_match_eager_calls_and_fail_alone(key, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_no_derivative_enters_the_search(key):
     def log_bound(offset):
         return find_bound(key, shifted, Normal(0.0, 1.5), args=(0.0, 1.0, offset)).log_bound

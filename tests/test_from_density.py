@@ -101,6 +101,7 @@ def test_poles_with_or_without_a_domain(domain):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_density", "domain", "cdf"),
     [
@@ -169,6 +170,7 @@ def test_sinusoid_and_clutter_in_two_dimensions():
     assert_normalizer(result, -149.32924, rounding=1e-4)
 
 
+@pytest.mark.slow
 def test_disc_and_corner():
     result = draw(targets.disc, ((-1, -1), (1, 1)))
     assert_follows((result.samples**2).sum(1), stats.uniform.cdf)

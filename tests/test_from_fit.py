@@ -90,6 +90,7 @@ def test_ill_conditioned_gaussian(key):
     assert_normalizer(result, 10 * math.log(2 * math.pi))
 
 
+@pytest.mark.slow
 def test_skewed_target(key):
     result = draw(fit_twenty(key, "skewed"), WIDE_DRAWS)
     assert result.acceptance_rate >= 0.05
@@ -97,12 +98,14 @@ def test_skewed_target(key):
     assert_follows(np.exp(result.samples).sum(axis=1), stats.gamma(200).cdf)
 
 
+@pytest.mark.slow
 def test_scales_from_tiny_to_huge(key):
     result = draw(fit_twenty(key, "scaled"), WIDE_DRAWS)
     assert result.acceptance_rate >= 0.3
     assert_standard_normal(np.asarray(result.samples, float) / SCALES - 5)
 
 
+@pytest.mark.slow
 def test_a_hopeless_fit_is_refused(key):
     with pytest.raises(rj.SamplingError, match=r"(?s)NO_ENVELOPE: .* acceptance rate of .*MCMC"):
         fit_twenty(key, "rough")
@@ -157,6 +160,7 @@ def test_scalar_targets(key, name, domain, cdf):
     assert_follows(result.samples, cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "initial", "domain", "message"),
     [
@@ -174,6 +178,7 @@ def test_refusals(key, name, initial, domain, message):
     assert sampler.sample(key, DRAWS, throw=False).status == rj.Status.NO_ENVELOPE
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile(key, compilations):
     fit_scalar(key, "gamma", domain=(0, np.inf))
     compilations.clear()
@@ -196,6 +201,7 @@ def test_funnel_under_jit_and_vmap_in_float64(key, float64):
     assert_standard_normal(np.stack([v, x / np.exp(v / 2)], axis=1))
 
 
+@pytest.mark.slow
 def test_bad_arguments(key):
     with pytest.raises(TypeError, match="initial must be a real number"):
         from_fit(key, targets.normal, "zero")

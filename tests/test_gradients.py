@@ -85,6 +85,7 @@ def test_a_truncated_normal_moves_with_its_bound():
     assert_mean(of_means.T, hazard(lows) * (hazard(lows) - lows))
 
 
+@pytest.mark.slow
 def test_a_moving_kink_with_a_fresh_hull_for_each_draw():
     def draw(parameters, key):
         def log_density(x):
@@ -98,6 +99,7 @@ def test_a_moving_kink_with_a_fresh_hull_for_each_draw():
     np.testing.assert_allclose(slopes, np.stack([np.ones(len(x)), (x - 0.3) / 2], 1), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_tail_draws_of_a_coarsely_rounded_density():
     def draws(mean):
         return rj.from_log_concave(lambda x: shifted(x, mean) - 2000).sample(KEY, 4000).samples
@@ -105,6 +107,7 @@ def test_tail_draws_of_a_coarsely_rounded_density():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(draws))(7.3), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_scan_and_a_failed_lane_fails_alone():
     def walk(start):
         def step(x, key):
@@ -125,6 +128,7 @@ def test_eager_derivatives():
     np.testing.assert_allclose([jax.grad(mean_draw)(0.5), jax.jacfwd(mean_draw)(0.5)], 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_forward_sampling_compiles_no_quadrature():
     def plain(mean):
         return jax.lax.stop_gradient(normal_hull(mean)).sample(KEY, 4).samples.mean()
@@ -134,6 +138,7 @@ def test_forward_sampling_compiles_no_quadrature():
         assert "stablehlo.sort" not in jax.jit(function).lower(0.5).as_text()
 
 
+@pytest.mark.slow
 def test_an_expectation_in_two_dimensions():
     def moments(parameters, key):
         mean, weight = parameters[:2], parameters[2]
@@ -145,6 +150,7 @@ def test_an_expectation_in_two_dimensions():
     assert_mean(gradients["b"], np.diag(stats.norm.pdf([0.5, -1.0, np.inf]))[:2])
 
 
+@pytest.mark.slow
 def test_a_discrete_expectation_is_unbiased_with_two_draws():
     def mean(tilt, key):
         sampler = rj.from_proposal(lambda k: tilt * k, q.Categorical([1, 1]), 2.0)
@@ -154,6 +160,7 @@ def test_a_discrete_expectation_is_unbiased_with_two_draws():
     assert_mean(slopes, special.expit(0.5) * special.expit(-0.5))
 
 
+@pytest.mark.slow
 def test_a_failed_expectation_is_nan_or_raises():
     def share(mean):
         return under_normal(shifted, mean).expectation(KEY, lambda x: x > 0, 100)
@@ -231,6 +238,7 @@ def test_moving_jumps_give_nan_under_jit(name, broad_hull):
     assert np.isfinite(value) and np.isnan(slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "use",
     [
@@ -249,6 +257,7 @@ def test_moving_jumps_raise_eagerly(use):
     assert jax.grad(lambda t: t * lax.stop_gradient(value(t)))(1.5) == value(1.5)
 
 
+@pytest.mark.slow
 def test_only_the_parameter_that_places_a_jump_is_refused():
     def mean(radius, centre):
         def log_density(x):
@@ -260,6 +269,7 @@ def test_only_the_parameter_that_places_a_jump_is_refused():
     assert np.isfinite(jax.jit(jax.grad(mean, 1))(1.0, 0.1))
 
 
+@pytest.mark.slow
 def test_a_guard_is_harmless_in_several_dimensions():
     def mean(t, key):
         sampler = rj.from_proposal(
@@ -270,6 +280,7 @@ def test_a_guard_is_harmless_in_several_dimensions():
     assert_mean(over_keys(jax.jacfwd(mean), 0.5), 1)
 
 
+@pytest.mark.slow
 def test_jumps_that_move_in_fn_or_in_the_proposal_are_refused():
     def share(t):
         return normal_hull(0.0).expectation(KEY, lambda x: x > t, 4)
@@ -282,6 +293,7 @@ def test_jumps_that_move_in_fn_or_in_the_proposal_are_refused():
             jax.grad(function)(0.5)
 
 
+@pytest.mark.slow
 def test_a_pole_at_a_moving_end_is_refused():
     def log_mass(low, shape):
         sampler = rj.from_density(
@@ -312,6 +324,7 @@ def mean_of_sine(sampler, n=4):
     return sampler.expectation(KEY, jnp.sin, n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -331,6 +344,7 @@ def test_refusals_that_the_formula_decides_raise_under_jit(function, message):
         jax.jit(jax.grad(function)).lower(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize(
     "function",
@@ -341,6 +355,7 @@ def test_second_derivatives_are_refused(function, outer):
         jax.jit(outer(jax.grad(jax.jit(function)))).lower(0.5)
 
 
+@pytest.mark.slow
 def test_a_mixed_second_derivative_is_refused():
     def mean(weight, t):
         return normal_hull(t).expectation(KEY, lambda x: weight * x, 4)
@@ -349,6 +364,7 @@ def test_a_mixed_second_derivative_is_refused():
         jax.jit(jax.grad(jax.grad(mean, 0), 1)).lower(1.0, 0.5)
 
 
+@pytest.mark.slow
 def test_bad_arguments_to_expectation():
     with pytest.raises(TypeError, match="function of one point"):
         normal_hull(0.0).expectation(KEY, 10, jnp.sin)

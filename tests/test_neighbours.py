@@ -61,6 +61,7 @@ def test_traced_parameters_and_rows(library, key):
     assert_follows(result.samples - means, stats.norm.cdf)
 
 
+@pytest.mark.slow
 def test_new_parameters_do_not_recompile(library, key, compilations):
     proposals = [library.Normal(jnp.array(0.0), jnp.array(scale)) for scale in (1.5, 2.0)]
     for proposal in proposals:

@@ -14,6 +14,8 @@ from scipy import optimize, stats
 from jaxreject.numpyro import Density
 from tests.fit import DRAWS, SIGMAS, assert_follows
 
+pytestmark = pytest.mark.slow
+
 
 def gamma(x, shape, rate):
     return (shape - 1) * jnp.log(x) - rate * x
@@ -35,7 +37,6 @@ def test_predictive_draws_under_a_plate(key):
     assert_follows(stats.truncnorm.cdf(draws, -means, np.inf, means).ravel(), stats.uniform.cdf)
 
 
-@pytest.mark.slow
 def test_nuts_recovers_a_truncated_gamma(key):
     truth, low, high = np.array([3.0, 1.5]), 0.5, 5.0
     data = np.random.default_rng(0).gamma(truth[0], 1 / truth[1], 2000)
@@ -58,7 +59,6 @@ def test_nuts_recovers_a_truncated_gamma(key):
     assert np.all(np.abs(mean - optimize.minimize(misfit, truth).x) < 0.5 * sd)
 
 
-@pytest.mark.slow
 def test_svi_fits_a_guide(key):
     counts = np.array([3, 5, 4, 6, 2])
 

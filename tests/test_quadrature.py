@@ -8,6 +8,8 @@ import jaxreject as rj
 from jaxreject import proposals as q
 from tests import targets
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([1e-9, 1e-5, 0.01, 0.3, 0.5, 0.9, 0.9999])
 
 
@@ -32,7 +34,6 @@ def assert_matches(sampler, law, log_mass, tolerance):
     np.testing.assert_allclose(sampler.cdf(x), law.cdf(x), rtol=100 * tolerance)
 
 
-@pytest.mark.slow
 def test_poles_at_both_ends(dtype):
     def log_mass(a, b):
         return rj.from_density(beta, (0, 1), args=(a, b)).log_normalizer()

@@ -122,6 +122,7 @@ INTEGER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("group", SCALAR)
 def test_scalar_rules(group, dtype):
