@@ -14,9 +14,9 @@ from scipy import stats
 import jaxreject as rj
 from benchmarks.harness import Table, in_float64, race, require_fit
 from jaxreject._engine.acceptance import accept
-from jaxreject._engine.control import materialize
-from jaxreject._engine.ranks import Ranks
-from jaxreject._engine.words import Source, Words
+from jaxreject._jax.fences import materialize
+from jaxreject._jax.ranks import Ranks
+from jaxreject._jax.words import Source, Words
 
 SCALE = 1.5
 LOG_Q_CONSTANT = -math.log(SCALE * math.sqrt(2 * math.pi))

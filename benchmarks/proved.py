@@ -15,7 +15,7 @@ from scipy.stats import sampling
 
 import jaxreject as rj
 from benchmarks.harness import FALSE_ALARM, Table, fits, in_float64, race, require_fit
-from jaxreject._engine.words import Source, Words
+from jaxreject._jax.words import Source, Words
 from tests import targets
 
 N = 10_000_000

@@ -85,6 +85,31 @@ def small_calls() -> Table:
     )
 
 
+MANY_DENSITIES = """
+import json, pathlib, re
+import jax, jax.numpy as jnp
+import jaxreject as rj
+for count in range(1, {most} + 1):
+    weights = jnp.ones(count) / count  # another shape is another program
+    rj.sample(jax.random.key(0), lambda x: -jnp.sum(weights * x**2), 10, max_cells=64)
+    if count % ({most} // 6) == 0:
+        status, maps = (pathlib.Path("/proc/self", name).read_text() for name in ("status", "maps"))
+        resident = int(re.search(r"VmRSS:\\s*(\\d+)", status)[1]) / 1e3
+        print(json.dumps([count, resident, f"{{maps.count(chr(10)):,}}"]), flush=True)
+"""
+
+
+def many_densities(most: int = 300) -> Table:
+    output = subprocess.check_output([sys.executable, "-c", MANY_DENSITIES.format(most=most)])
+    return Table(
+        "Many densities in one process",
+        "Each compiles its own programs. Linux allows 65,530 memory mappings by default.",
+        ["Densities so far", "Resident memory, MB", "Memory mappings"],
+        [json.loads(line) for line in output.splitlines()],
+    )
+
+
 def run() -> Iterator[Table]:
     yield first_draw()
     yield small_calls()
+    yield many_densities()

@@ -1,13 +1,14 @@
 """What can go wrong while running, as values that pass through a trace."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import PyTree, choose, default_float, tree_zeros
+from jaxreject._jax.arrays import PyTree, choose, default_float, tree_zeros
 
 
 class Status(enum.IntEnum):
@@ -30,7 +31,7 @@ class Guarantee(enum.Enum):
 
 
 class Cause(enum.IntEnum):
-    """A status in more detail. The status is the hundreds digit."""
+    """A status in more detail. The status is the hundreds digit. Stored results hold these."""
 
     NONE = 0
     ABOVE_BOUND = 100
@@ -46,6 +47,16 @@ class Cause(enum.IntEnum):
     TOO_FEW_CELLS = 406
     RISING_TAIL = 407
     NO_START = 408
+    LIGHT_TAILS = 450
+    OUT_OF_REACH = 451
+    POLE = 452
+    MISSED_SUPPORT = 453
+    NOTHING_FOUND = 454
+    BAD_START = 460
+    HEAVY_TAILS = 461
+    FIT_POLE = 462
+    HOPELESS = 463
+    ENDLESS = 464
     NOT_CONCAVE = 500
 
 
@@ -64,6 +75,10 @@ class Fault(NamedTuple):
     def when(condition: Any, cause: Any, point: PyTree, amount: Any = 0.0) -> "Fault":
         cause = jnp.where(condition, jnp.asarray(cause, jnp.int32), np.int32(Cause.NONE))
         return Fault(cause, point, jnp.asarray(amount, default_float()))
+
+    @staticmethod
+    def first(*faults: "Fault") -> "Fault":
+        return functools.reduce(Fault.otherwise, faults)
 
     @property
     def found(self) -> Array:

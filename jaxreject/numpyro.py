@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreject._arguments import check_key
-from jaxreject._arrays import as_float, default_float, is_traced, take
-from jaxreject._constructors import from_density, from_log_concave
-from jaxreject._domain import domain_ends
-from jaxreject._sampler import Sampler
-from jaxreject._target import LogDensity, check_args, make_target
+from jaxreject._api.constructors import from_density, from_log_concave
+from jaxreject._api.sampler import Sampler
+from jaxreject._density.domain import domain_ends
+from jaxreject._density.target import LogDensity, check_args, make_target
+from jaxreject._jax.arrays import as_array, as_float, default_float, is_traced, take
+from jaxreject._jax.pytrees import Skeleton, is_array
+from jaxreject._jax.words import check_key
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -67,13 +68,14 @@ class Density(Distribution):
             raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
         ends = tuple(as_float(end, "Each end of domain") for end in domain_ends(domain))
         self._bounded = tuple(is_traced(end) or _is_finite(end) for end in domain)
-        self._args, self._ends = jax.tree.map(jnp.asarray, check_args(args)), ends
+        skeleton, arrays = Skeleton.of(check_args(args), is_array)
+        self._args, self._ends = tuple(as_array(jnp.asarray(x)) for x in arrays), ends
         self._log_concave = log_concave
         self._max_cells = _CELLS if max_cells is None else max_cells
         # Traced here, so that any tracers that it closes over become leaves of this pytree.
         point = jax.ShapeDtypeStruct((), default_float())
         like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), self._args)
-        self._function = make_target(log_density, point, (), None, like).function
+        self._function = make_target(log_density, point, skeleton.filled(like), None).function
         super().__init__(batch_shape=self._parameter_shape(), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
@@ -103,7 +105,7 @@ class Density(Distribution):
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((self._args, self._ends))))
 
     def _sampler(self, args: Any, ends: Any) -> Sampler:
-        args = (self._function, *args)
+        args = (self._function.pinned(), *args)
         if self._log_concave:
             return from_log_concave(_call, ends, args=args)
         return from_density(_call, ends, args=args, max_cells=self._max_cells)

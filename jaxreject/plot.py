@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arguments import check_count, check_key
-from jaxreject._arrays import is_float, take
-from jaxreject._envelopes.cells import Cells
-from jaxreject._envelopes.scaled import ScaledProposal
-from jaxreject._envelopes.tangents.envelope import TangentEnvelope
+from jaxreject._api.arguments import check_count
+from jaxreject._api.sampler import Sampler
+from jaxreject._jax.arrays import is_float
+from jaxreject._jax.words import check_key
 from jaxreject._result import Result
-from jaxreject._sampler import Sampler
 
 __all__ = ["cells", "envelope", "histogram"]
 
@@ -38,7 +36,8 @@ def envelope(
     _require_shape(sampler, (), "envelope", continuous=True)
     ax = _axes(ax)
     position_key, height_key = jax.random.split(check_key(key))
-    x = _proposals(sampler, position_key, check_count(n, "n", least=1))
+    n = check_count(n, "n", least=1)
+    x = np.asarray(jax.jit(lambda key: sampler._envelope.propose(key, n))(position_key))
     low, high = limits or _limits(x, 0.002)
     grid = jnp.linspace(low, high, _GRID_POINTS)
     target, roof, floor = _log_curves(sampler, grid)
@@ -97,17 +96,17 @@ def histogram(
 def cells(sampler: Sampler, result: Result, *, ax: Any = None) -> Any:
     """Two-dimensional draws over the cells of a `from_density` sampler. Returns the axes."""
     _require_shape(sampler, (2,), "cells", continuous=False)
-    if isinstance(sampler._envelope, ScaledProposal):
+    if (boxes := sampler._envelope.boxes()) is None:
         raise ValueError("plot.cells needs a sampler from from_density: this one has no cells.")
     ax, draws = _axes(ax), _draws(result)
     from matplotlib.collections import PolyCollection
 
     view = np.array([_limits(column, 0.0) for column in draws.T]).T
-    boxes, half = _live_cells(sampler), 0.0 if is_float(draws) else 0.5
+    (low, high, used), half = jax.device_get(boxes), 0.0 if is_float(draws) else 0.5
     margin = view[1] - view[0]
     low, high = (
         np.clip(end, view[0] - margin, view[1] + margin)
-        for end in (boxes.low - half, boxes.high + half)
+        for end in (low[used] - half, high[used] + half)
     )
     corners = np.where(
         np.array([[0, 0], [1, 0], [1, 1], [0, 1]], bool), high[:, None], low[:, None]
@@ -156,47 +155,11 @@ def _limits(values: Any, tail: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _live_cells(sampler: Sampler) -> Cells:
-    source: Any = sampler._envelope
-    boxes = source.hull.cells() if isinstance(source, TangentEnvelope) else source.cells
-    boxes, masses = jax.device_get((boxes, jax.jit(Cells.log_mass)(boxes)))
-    order = np.argsort(boxes.low[:, 0], kind="stable")
-    return jax.tree.map(lambda field: field[order[masses[order] > -np.inf]], boxes)
-
-
-def _proposals(sampler: Sampler, key: Array, n: int) -> np.ndarray:
-    if isinstance(sampler._envelope, ScaledProposal):
-        return np.asarray(jax.jit(sampler._envelope.proposal.sample, static_argnums=1)(key, (n,)))
-
-    @jax.jit
-    def propose(boxes: Cells, key: Array) -> Array:
-        cell_key, place_key = jax.random.split(key)
-        chosen = take(boxes, jax.random.categorical(cell_key, boxes.log_mass(), shape=(n,)))
-        return chosen.quantile(jax.random.uniform(place_key, (n, 1)))[:, 0]
-
-    return np.asarray(propose(_live_cells(sampler), key))
-
-
 def _log_target(sampler: Sampler, x: Any) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(sampler._target.log_density))(x), float)
 
 
 def _log_curves(sampler: Sampler, x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The target, the envelope and the squeeze."""
-    source = sampler._envelope
-
-    def scaled(x: Array) -> tuple[Array, Array]:
-        assert isinstance(source, ScaledProposal)
-        return source.log_mass + source.proposal.log_prob(x), jnp.full_like(x, -jnp.inf)
-
-    def piecewise(x: Array, boxes: Cells) -> tuple[Array, Array]:
-        chosen = take(boxes, jnp.maximum(jnp.searchsorted(boxes.low[:, 0], x, side="right") - 1, 0))
-        inside = (chosen.low[:, 0] <= x) & (x <= chosen.high[:, 0])
-        roof = jnp.where(inside, chosen.top - chosen.descent(x[:, None]), -jnp.inf)
-        if isinstance(source, TangentEnvelope):
-            return roof, source.hull.chord(jnp.searchsorted(source.hull.edges()[1:-1], x), x)
-        return roof, roof - chosen.gap
-
-    is_scaled = isinstance(source, ScaledProposal)
-    roof, floor = jax.jit(scaled)(x) if is_scaled else jax.jit(piecewise)(x, _live_cells(sampler))
+    roof, floor = jax.jit(lambda x: sampler._envelope.log_heights(x))(x)
     return _log_target(sampler, x), np.asarray(roof, float), np.asarray(floor, float)

@@ -1,7 +1,16 @@
 import jax
 import pytest
 
+from jaxreject._jax.compiling import _share_of_mappings_used
+
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """The tests' own jitted functions would otherwise use up Linux's memory mappings."""
+    if _share_of_mappings_used() > 0.3:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import optimize, stats
 
 from jaxreject.numpyro import Density
-from tests.fit import DRAWS, SIGMAS, assert_follows
+from tests.checks import DRAWS, SIGMAS, assert_follows
 
 pytestmark = pytest.mark.slow
 

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._engine.words import Words
+from jaxreject._jax.words import Words
+
+NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept test can resolve
 
 
 def rounding_allowance(*terms: Array) -> Array:

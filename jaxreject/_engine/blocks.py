@@ -11,12 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._arrays import PyTree, blank, choose, on_accelerator, power_of_two_above, put, take
-from jaxreject._engine.control import cond, in_every_lane, lane_loop, while_loop
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
-from jaxreject._engine.ranks import Ranks
-from jaxreject._engine.words import Source, Words
+from jaxreject._jax.arrays import (
+    PyTree,
+    blank,
+    choose,
+    on_accelerator,
+    power_of_two_above,
+    put,
+    take,
+)
+from jaxreject._jax.loops import cond, in_every_lane, lane_loop, while_loop
+from jaxreject._jax.ranks import Ranks
+from jaxreject._jax.words import Source, Words
 from jaxreject._status import Cause, Fault
 
 # Rejections in a row that end a run with no `max_proposals`: odds of e^-42 at acceptance 1e-5.
@@ -38,7 +46,7 @@ class Block(NamedTuple):
 Propose = Callable[[Words, Any], tuple[Block, Any]]
 
 
-class Span(NamedTuple):
+class Portion(NamedTuple):
     """The draws `skip` to `skip + rows` of a segment, bound for a buffer's row `offset`."""
 
     skip: Array
@@ -46,11 +54,11 @@ class Span(NamedTuple):
     offset: Array
 
 
-class _State(NamedTuple):
+class _Filling(NamedTuple):
     active: Array
     block: Array
     seen: Array  # accepted so far in this segment, skipped ones included
-    drought: Array
+    rejections: Array  # in a row
     tally: Tally
     learned: Any
 
@@ -70,15 +78,19 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     most_segments = -(-rows // size) + (request.start is not None)
     window = min(size, rows)
 
-    def fill_one(index: Array, tally: Tally) -> tuple[Span, Array, Outcome]:
+    def fill_one(index: Array, tally: Tally) -> tuple[Portion, Array, Outcome]:
         segment_start = jnp.minimum(index, most_segments).astype(jnp.uint32) * size
         begin = jnp.clip(segment_start, skip, skip + rows)
         end = jnp.clip(segment_start + size, skip, skip + rows)
         row = (begin - skip).astype(jnp.int32)
         corner = jnp.minimum(row, rows - window)
-        span = Span(*(v.astype(jnp.int32) for v in (begin % size, end - begin, row - corner)))
+        portion = Portion(*(v.astype(jnp.int32) for v in (begin % size, end - begin, row - corner)))
         source = request.source.fork(first + index.astype(jnp.uint32))
-        return span, corner, fill_segment(propose, None, request, source, span, window, tally)[0]
+        return (
+            portion,
+            corner,
+            fill_segment(propose, None, request, source, portion, window, tally)[0],
+        )
 
     if most_segments == 1:
         return fill_one(jnp.int32(0), Tally.of(fault=fault))[2]
@@ -90,11 +102,11 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     def fill_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         index, (samples, tally, _) = carry
         if width == 1:
-            span, corner, part = fill_one(index, tally)
-            return index + 1, Outcome(_paste(samples, span, corner, part.samples), part.tally)
+            portion, corner, part = fill_one(index, tally)
+            return index + 1, Outcome(_paste(samples, portion, corner, part.samples), part.tally)
         indices = index + jnp.arange(width, dtype=jnp.int32)
-        spans, corners, parts = jax.vmap(fill_one, (0, None))(indices, Tally.of(fault=fault))
-        for_each = (spans, corners, parts.samples)
+        portions, corners, parts = jax.vmap(fill_one, (0, None))(indices, Tally.of(fault=fault))
+        for_each = (portions, corners, parts.samples)
         _, samples = while_loop(
             lambda inner: inner[0] < width,
             lambda inner: (inner[0] + 1, _paste(inner[1], *take(for_each, inner[0]))),
@@ -114,19 +126,19 @@ def fill_segment(
     learned: Any,
     request: Request,
     source: Source,
-    span: Span,
+    portion: Portion,
     buffer_rows: int,
     tally: Tally,
     patience: int = PATIENCE,
 ) -> tuple[Outcome, Any]:
-    """Run blocks until the span is filled, adding to `tally`. Also returns what was learned."""
+    """Run blocks until the portion is filled, adding to `tally`. Also returns what was learned."""
     lanes = jnp.arange(request.block_size, dtype=jnp.int32)
-    goal = span.skip + span.rows
+    goal = portion.skip + portion.rows
 
-    def step(state: _State, buffer: PyTree) -> tuple[_State, PyTree]:
+    def step(state: _Filling, buffer: PyTree) -> tuple[_Filling, PyTree]:
         block, learned = propose(Words(source, lanes, state.block), state.learned)
         length = jnp.int32(len(lanes)) if block.length is None else block.length
-        first, last = span.skip - state.seen, goal - state.seen
+        first, last = portion.skip - state.seen, goal - state.seen
         ranks = Ranks.of(block.accepted)
         # Proposals count from just after the last skipped draw up to the last one needed.
         edges = jnp.stack([first, last])
@@ -139,7 +151,7 @@ def fill_segment(
                 end - begin, state.tally.proposed.room_below(request.max_proposals)
             )
             last = jnp.sum(block.accepted & (lanes < end), dtype=jnp.int32)
-        shift = span.offset - first
+        shift = portion.offset - first
         first = jnp.clip(first, 0, last)
         buffer = _compact(buffer, block, ranks, first, jnp.where(state.active, last, 0), shift)
 
@@ -149,20 +161,20 @@ def fill_segment(
         counts = Tally.of(last - first, end - begin, evaluations, fault=block.fault)
         tally = state.tally.plus(counts)
         seen = state.seen + last
-        drought = jnp.where(ranks.total > 0, 0, state.drought + length)
+        rejections = jnp.where(ranks.total > 0, 0, state.rejections + length)
         if request.max_proposals is None:
-            spent = drought >= patience
+            spent = rejections >= patience
         else:
             spent = tally.proposed.room_below(request.max_proposals) == 0
-            spent |= (seen < span.skip) & (drought >= patience)
+            spent |= (seen < portion.skip) & (rejections >= patience)
         exhausted = Fault.when(spent & (seen < goal), Cause.OUT_OF_PROPOSALS, tally.fault.point)
         tally = tally._replace(fault=tally.fault.otherwise(exhausted))
         active = (seen < goal) & ~tally.fault.found
-        return _State(active, state.block + 1, seen, drought, tally, learned), buffer
+        return _Filling(active, state.block + 1, seen, rejections, tally, learned), buffer
 
     zero = jnp.int32(0)
-    active = (span.rows > 0) & ~tally.fault.found
-    state = _State(active, jnp.uint32(0), zero, zero, tally, learned)
+    active = (portion.rows > 0) & ~tally.fault.found
+    state = _Filling(active, jnp.uint32(0), zero, zero, tally, learned)
     buffer = blank(tally.fault.point, buffer_rows + 1)
     state, buffer = lane_loop(step, state, buffer, stragglers=True)
     return Outcome(jax.tree.map(lambda leaf: leaf[:-1], buffer), state.tally), state.learned
@@ -204,9 +216,9 @@ def _compact(
     return cond(in_every_lane(last - first <= few), gather_few, scatter_all)
 
 
-def _paste(samples: PyTree, span: Span, corner: Array, buffer: PyTree) -> PyTree:
-    row = jnp.arange(len(jax.tree.leaves(buffer)[0]), dtype=jnp.int32) - span.offset
-    own = (row >= 0) & (row < span.rows)
+def _paste(samples: PyTree, portion: Portion, corner: Array, buffer: PyTree) -> PyTree:
+    row = jnp.arange(len(jax.tree.leaves(buffer)[0]), dtype=jnp.int32) - portion.offset
+    own = (row >= 0) & (row < portion.rows)
     return _overwrite(samples, corner, choose(own, buffer, _window(samples, corner, len(row))))
 
 

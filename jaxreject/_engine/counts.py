@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import default_float, default_int, is_traced
+from jaxreject._jax.arrays import default_float, default_int, is_traced
 
 _INT32_MAX = np.uint32(2**31 - 1)
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxreject._arrays import PyTree, take
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request
+from jaxreject._jax.arrays import PyTree, take
 
 
 def row_axes(sharding: NamedSharding) -> tuple[Any, ...]:

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._arrays import PyTree, blank, pytree, static, take
-from jaxreject._engine.control import cond, in_every_lane, replace_if
 from jaxreject._engine.counts import Count
-from jaxreject._engine.words import Source
+from jaxreject._jax.arrays import PyTree, blank, take
+from jaxreject._jax.loops import cond, in_every_lane, replace_if
+from jaxreject._jax.pytrees import Struct, static
+from jaxreject._jax.words import Source
 from jaxreject._status import Cause, Fault
 
 
-@pytree
-class Request:
+class Request(Struct):
     """Rows `start` to `start + rows` of the endless sequence that a key defines."""
 
     source: Source

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import PyTree, choose, put, take
-from jaxreject._engine.control import lane_loop, materialize
 from jaxreject._engine.counts import Count
-from jaxreject._engine.folds import first, fold, total
 from jaxreject._engine.outcome import Tally
-from jaxreject._engine.ranks import Ranks
+from jaxreject._jax.arrays import PyTree, choose, put, take
+from jaxreject._jax.fences import materialize
+from jaxreject._jax.folds import first, fold, total
+from jaxreject._jax.loops import lane_loop
+from jaxreject._jax.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
 _NEVER = np.int32(2**31 - 1)
@@ -63,7 +64,7 @@ class _Round(NamedTuple):
     ending: Fault  # of a finished row: its point, and why it failed if it did
 
 
-class _State(NamedTuple):
+class _Serving(NamedTuple):
     active: Array
     admitted: Array  # how many of the pending rows have entered the pool
     pool: _Pool
@@ -94,7 +95,7 @@ def settle(
         halted = tally.fault.found & (output.causes is None)
         return (pool.size + waiting(admitted, tally) > 0) & ~halted
 
-    def step(state: _State, output: Rows) -> tuple[_State, Rows]:
+    def step(state: _Serving, output: Rows) -> tuple[_Serving, Rows]:
         kept = state.pool
         incoming = jnp.minimum(len(slots) - kept.size, waiting(state.admitted, state.tally))
         size = jnp.where(state.active, kept.size + incoming, 0)
@@ -118,11 +119,11 @@ def settle(
         places = jnp.minimum(staying.positions(slots), len(slots) - 1)
         pool = _Pool(staying.total, *take((rows, tried + used), places))
         admitted, lowest = state.admitted + incoming, jnp.minimum(row, state.faulty_row)
-        return _State(is_active(admitted, pool, tally), admitted, pool, tally, lowest), output
+        return _Serving(is_active(admitted, pool, tally), admitted, pool, tally, lowest), output
 
     zero = jnp.int32(0)
     empty = _Pool(zero, jnp.zeros_like(slots), jnp.zeros_like(slots))
-    start = _State(is_active(zero, empty, tally), zero, empty, tally, jnp.int32(faulty_row))
+    start = _Serving(is_active(zero, empty, tally), zero, empty, tally, jnp.int32(faulty_row))
     state, output = lane_loop(step, start, output, stragglers=False)
     return output, state.tally
 

@@ -1,25 +1,75 @@
-"""All that a sampler knows about its envelope."""
+"""All that the rest of the library knows about an envelope."""
 
-from typing import Any, Protocol
+import abc
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from jax import Array
 
+from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Request
-from jaxreject._status import Guarantee
-from jaxreject._target import Target
+from jaxreject._jax.pytrees import Struct
+from jaxreject._proposals.base import Proposal
+from jaxreject._status import Fault, Guarantee
 
 
-class Envelope(Protocol):
-    """A pytree that covers a target."""
+class Marks(NamedTuple):
+    """Points that span a scalar target's mass, and lie closer where it changes faster."""
 
-    @property
-    def guarantee(self) -> Guarantee: ...
+    points: Array  # in any order; NaN is none
+    most_distinct: int
+    fault: Fault
 
-    @property
-    def log_mass(self) -> Array | Any: ...
 
+class Envelope(Struct, abc.ABC):
+    """A pytree that covers a target. Each kind also has these two, as fields or properties.
+
+    Attributes:
+        guarantee: Why it is believed to cover the target.
+        log_mass: The log of its total mass.
+    """
+
+    has_marks: ClassVar[bool] = False  # for a scalar continuous target, which allows quadrature
+    has_one_mode: ClassVar[bool] = False  # every target of this kind does
+
+    if TYPE_CHECKING:
+
+        @property
+        def guarantee(self) -> Guarantee: ...
+
+        @property
+        def log_mass(self) -> Array: ...
+
+    @abc.abstractmethod
     def default_block_size(self, target: Target, n: int) -> int:
         """A power of two, so that few sizes are ever compiled."""
 
+    @abc.abstractmethod
     def fill(self, target: Target, request: Request) -> Outcome:
         """Make the requested rows, or report the fault that prevents it."""
+
+    @abc.abstractmethod
+    def propose(self, key: Array, n: int) -> Array:
+        """For pictures: n scalar points from the envelope itself."""
+
+    @abc.abstractmethod
+    def log_heights(self, x: Array) -> tuple[Array, Array]:
+        """For pictures: the envelope and the squeeze at scalar points."""
+
+    def boxes(self) -> tuple[Array, Array, Array] | None:
+        """For pictures: the low and high corners of its cells, and which are in use."""
+        return None
+
+    def traced(self, key: Array, block_size: int) -> "Envelope":
+        """What is passed to a compiled run: the same, with any of a user's code in it traced."""
+        return self
+
+    def support(self) -> Proposal | None:
+        """A law outside whose support no draw can land, if that may cut the target off."""
+        return None
+
+    def marks(self) -> Marks:
+        raise NotImplementedError("An envelope that sets has_marks gives them.")
+
+    def raised_by(self, amount: Array) -> "Envelope":
+        """For a restart: the envelope times exp(amount)."""
+        raise NotImplementedError("An ESTIMATED envelope can be raised.")

@@ -1,6 +1,8 @@
 """Sums, products and quotients of floats."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxreject._intervals import floats as fl
 from jaxreject._intervals import span as sp
@@ -65,7 +67,11 @@ def _holds_zero(x: Span) -> Array:
 
 
 def _is_exact_factor(c: Array) -> Array:
-    return abs(np.frexp(c)[0]) == 0.5 if fl.is_static(c) else abs(c) == 1
+    """Whether it is a power of two."""
+    if fl.is_static(c):
+        return abs(np.frexp(c)[0]) == 0.5
+    bits = lax.bitcast_convert_type(c, np.dtype(f"uint{8 * c.dtype.itemsize}"))
+    return bits << (1 + jnp.finfo(c.dtype).nexp) == 0
 
 
 def _scale(x: Span, factor: Span, divide: bool) -> Span:

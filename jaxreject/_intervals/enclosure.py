@@ -13,6 +13,7 @@ from jaxreject._intervals import span as sp
 from jaxreject._intervals.evaluate import as_span, evaluate
 from jaxreject._intervals.floats import INF, where
 from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span
+from jaxreject._jax.fences import stored
 
 
 class Enclosure(NamedTuple):
@@ -79,7 +80,7 @@ def _summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
         fall, rise, radius = sp.form_range(x.form)
         middle = 0.5 * (fall + rise)
         below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
-        useful = fl.stored(fl.both(above - below < upper - lower, ~x.has(NAN)))
+        useful = stored(fl.both(above - below < upper - lower, ~x.has(NAN)))
         slope = where(useful, x.form.slope.reshape(shape), 0.0)
         tilted_lower, tilted_upper = where(useful, below, lower), where(useful, above, upper)
     fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OVERFLOW)

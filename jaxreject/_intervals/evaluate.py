@@ -8,9 +8,10 @@ from jax import lax
 
 from jaxreject._intervals import fences, loops, rules
 from jaxreject._intervals import span as sp
-from jaxreject._intervals.flatten import flatten
-from jaxreject._intervals.graph import VARYING_CASTS, Graph, Node
+from jaxreject._intervals.graph import Graph, Node
+from jaxreject._intervals.reading import read_jaxpr
 from jaxreject._intervals.span import Span
+from jaxreject._jax.jaxprs import VARYING_CASTS, bind
 
 
 def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
@@ -20,7 +21,7 @@ def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
         (graph.variable if isinstance(arg, Span) else graph.constant)(arg, var.aval)
         for arg, var in zip(args, closed.jaxpr.invars, strict=True)
     ]
-    outputs = flatten(graph, closed, inputs)
+    outputs = read_jaxpr(graph, closed, inputs)
     values: dict[Node, Any] = {}
     steps: dict[Node, int] = {}  # Since the last fence.
     varying: set[Node] = set()  # Inside `shard_map`, a known value may still need its cast.
@@ -61,6 +62,5 @@ def _run(node: Node, operands: list[Any]) -> Any:
     if node.op in ("mul", "div") and len({jnp.shape(v) for v in operands}) > 1:
         # A pattern may have moved a factor onto an operand that varies over other mesh axes.
         return getattr(lax, node.op)(*operands)
-    params = node.primitive.get_bind_params(node.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    return node.primitive.bind(*functions, *operands, **params)
+    results = bind(node.primitive, node.params, operands)
+    return results if node.primitive.multiple_results else results[0]

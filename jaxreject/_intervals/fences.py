@@ -7,8 +7,8 @@ every few steps makes XLA store the span and start afresh.
 
 import numpy as np
 
-from jaxreject._intervals import floats as fl
 from jaxreject._intervals.span import Form, Span
+from jaxreject._jax.fences import stored
 
 STEPS_BETWEEN_FENCES = 5
 
@@ -16,7 +16,7 @@ STEPS_BETWEEN_FENCES = 5
 def fence(x: Span) -> Span:
     if x.is_constant:
         return x
-    form = x.form and Form(*map(fl.stored, x.form))
-    flags = None if x.flags is None else fl.stored(x.flags.astype(np.float32)).astype(np.int32)
+    form = x.form and Form(*map(stored, x.form))
+    flags = None if x.flags is None else stored(x.flags.astype(np.float32)).astype(np.int32)
     real = x.real and fence(x.real)
-    return x.replace(lo=fl.stored(x.lo), hi=fl.stored(x.hi), form=form, flags=flags, real=real)
+    return x.replace(lo=stored(x.lo), hi=stored(x.hi), form=form, flags=flags, real=real)

@@ -59,20 +59,6 @@ def where(condition: Array, yes: Array, no: Array) -> Array:
     return lax.select(*(broadcast(v, shape) for v in (condition, yes, no)))
 
 
-def stored(value: Array) -> Array:
-    """Make XLA compute a value once, rather than copy its computation into each consumer.
-
-    XLA may drop an optimisation barrier before it fuses, but it never copies a division: so
-    divide by a disguised one.
-    """
-    if is_static(value):
-        return value
-    if value.dtype == bool:
-        return stored(value.astype(np.float32)) > 0
-    one = np.ones((), value.dtype)
-    return lax.div(value, where((value > 2) & (value < 1), one + one, one))
-
-
 def both(a: Array, b: Array) -> Array:
     if never(a) or never(b):
         return np.False_

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreject._intervals.floats import Array
+from jaxreject._jax.jaxprs import VARYING_CASTS
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -52,7 +53,6 @@ _EXACT: dict[str, Callable[..., Any]] = {
     "not": np.invert,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
 }
-VARYING_CASTS = ("pvary", "pcast", "pbroadcast")
 
 
 def _fold(node: Node) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """Recognise calls to JAX library functions that have rules of their own.
 
-A name only suggests a candidate. The call's body must then print exactly as the library's does
+A name only suggests a candidate. The call's body must then be the same program as the library's
 for the same argument types, so a user's function of the same name is never mistaken for it.
 """
 
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import jax.scipy.special
 
 from jaxreject._intervals.graph import Graph, Node
+from jaxreject._jax.jaxprs import called_jaxpr, name_of
+from jaxreject._jax.programs import whole
 
 Candidate = tuple[Callable[..., Any], dict[str, Any]]
 
@@ -26,15 +28,6 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "sinc": jnp.sinc,
     "signbit": jnp.signbit,
 }
-
-
-def called_jaxpr(eqn: Any) -> Any:
-    return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params)
-
-
-def _name(eqn: Any) -> str:
-    called = called_jaxpr(eqn)
-    return eqn.params.get("name") or getattr(called, "jaxpr", called).debug_info.func_name
 
 
 def _interp(*args: Any, given: tuple[str, ...]) -> Any:
@@ -60,14 +53,12 @@ def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
     except (TypeError, ValueError):  # The library does not take these arguments.
         return False
     calls = [e for e in reference.eqns if e.primitive is eqn.primitive]
-    body = called_jaxpr(eqn)
-    closed = not getattr(body, "consts", ())  # Their values are not printed.
-    return closed and any(str(called_jaxpr(call)) == str(body) for call in calls)
+    return whole(called_jaxpr(eqn)).digest in [whole(called_jaxpr(call)).digest for call in calls]
 
 
 def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> Node | None:
     """One node for the whole call, if it is to a known library function."""
-    name = "" if graph.is_template else _name(eqn)
+    name = "" if graph.is_template else name_of(eqn)
     for function, params in _candidates(name, args):
         if _matches(eqn, functools.partial(function, **params)):
             result = eqn.outvars[0].aval

@@ -20,6 +20,7 @@ from jaxreject._intervals import reductions as rd
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._intervals.span import NAN, VOID, Form, Span, flag
+from jaxreject._jax.fences import stored
 
 
 def _pair(a: Array, b: Array) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ def _with_tangent(terms: Sequence[Span], axes: rd.Axes, result: Span, error: flo
     eps = fl.library_epsilon(result.lo)
     floor = jnp.expand_dims(result.lo, axes)
     heaviest = [lax.exp(fl.minimum(x.hi - floor, 0.0)) for x in terms]
-    matters = [fl.stored(~(q < eps * eps)) for q in heaviest]
+    matters = [stored(~(q < eps * eps)) for q in heaviest]
     flats = [sp.flat_form(x.lo, x.hi) for x in terms]
     middles = [where(m, flat.offset, -INF) for m, flat in zip(matters, flats, strict=True)]
     top = total(middles, jnp.max)

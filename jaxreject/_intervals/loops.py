@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxreject._intervals import floats as fl
 from jaxreject._intervals import integers
 from jaxreject._intervals import span as sp
-from jaxreject._intervals.flatten import flatten
 from jaxreject._intervals.graph import Graph
+from jaxreject._intervals.reading import read_jaxpr
 from jaxreject._intervals.span import Form, Span
 
 
@@ -49,7 +48,7 @@ def _dependence(body: Any, inputs: list[bool], carried: slice) -> tuple[list[boo
         nodes = [graph.variable(None, var.aval) for var in body.jaxpr.invars]
         for node, dependent in zip(nodes, inputs, strict=True):
             node.dependent = dependent
-        outputs = [node.dependent for node in flatten(graph, body, nodes)]
+        outputs = [node.dependent for node in read_jaxpr(graph, body, nodes)]
         carry = [a or b for a, b in zip(inputs[carried], outputs, strict=False)]
         if carry == inputs[carried]:
             return inputs, carry + outputs[len(carry) :]
@@ -74,12 +73,9 @@ def scan(
     coordinates: int,
 ) -> list[Any]:
     body = params["jaxpr"]
-    # The parameters that give these counts differ between JAX versions; the ranks do not.
-    ranks = [len(var.aval.shape) for var in body.jaxpr.invars]
-    first_step = sum(len(np.shape(v)) == rank for v, rank in zip(operands, ranks, strict=True))
-    carried = slice(first_step - params["carries"], first_step)
+    carried = slice(*params["carried"])
     inputs, outputs = _dependence(body, [isinstance(v, Span) for v in operands], carried)
-    carries = params["carries"]
+    carries = carried.stop - carried.start
 
     def pack(values: Sequence[Any], dependent: Sequence[bool]) -> list[Any]:
         return [_pack(v, coordinates) if d else v for v, d in zip(values, dependent, strict=True)]
@@ -95,6 +91,6 @@ def scan(
         results = pack(evaluate(body, args, coordinates), outputs)
         return each(vary, results[:carries]), results[carries:]
 
-    start, rows = each(vary, packed[carried]), each(_swap_slopes, packed[first_step:])
+    start, rows = each(vary, packed[carried]), each(_swap_slopes, packed[carried.stop :])
     carry, stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
     return each(_unpack, [*carry, *each(_swap_slopes, stacked)])

@@ -121,6 +121,13 @@ def select(which: Span, *cases: Span) -> Span:
     return hull(possible, cases, decided).flagged(which.flags)
 
 
+def provided_equal(x: Span, *pairs: Span) -> Span:
+    """`x` if each pair of constants is equal, and otherwise nothing is known."""
+    tests = [(a.lo == b.lo).all() for a, b in zip(pairs[::2], pairs[1::2], strict=True)]
+    unknown = sp.expand(Span(*extremes(x.lo), flags=np.int32(NAN)), x.shape)
+    return select(sp.constant(functools.reduce(fl.both, tests)), unknown, x)
+
+
 def _extreme(a: Span, b: Span, greatest: bool) -> Span:
     a, b = sp.tighten(a), sp.tighten(b)
     pick = fl.maximum if greatest else fl.minimum

@@ -14,6 +14,7 @@ from jaxreject._intervals import integers
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span, flag
+from jaxreject._jax.fences import stored
 
 Axes = tuple[int, ...]
 _INFINITE_TERM = 8  # A flag that lives only inside `accumulate`.
@@ -136,7 +137,7 @@ def reduce_extreme(x: Span, axes: Axes, greatest: bool) -> Span:
     result = Span(pick(x.lo, axes), pick(x.hi, axes), flags=any_flags(x, axes))
     if x.form is None:
         return result
-    contends = fl.stored(_contenders(x, axes, greatest))
+    contends = stored(_contenders(x, axes, greatest))
 
     def of_winner(part: Array) -> Array:
         return lax.reduce_sum(where(contends, part, 0.0), axes)

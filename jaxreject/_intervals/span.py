@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxreject._intervals import floats as fl
 from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._jax.fences import stored
 
 # Bits of `Span.flags`. VOID means NaN throughout the box, and comes with NAN.
 NAN, OVERFLOW, VOID = 1, 2, 4
@@ -113,7 +114,7 @@ def scale_slope(slope: Array | None, factor: Array) -> Array | None:
 
 def pick_form(condition: Array, yes: Form, no: Form) -> Form:
     # Copies of the condition could round differently, and mix the parts of the two forms.
-    condition = fl.stored(condition)
+    condition = stored(condition)
     slopes = [0.0 if form.slope is None else form.slope for form in (yes, no)]
     slope = None if yes.slope is None and no.slope is None else where(condition, *slopes)
     if slope is not None and np.ndim(slope) == 0:

@@ -3,44 +3,25 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arguments import check_key
-from jaxreject._arrays import PyTree, as_float, is_traced
-from jaxreject._engine.words import Source, Words
+from jaxreject._jax.arrays import PyTree, as_float, is_traced
+from jaxreject._jax.pytrees import Struct
+from jaxreject._jax.words import Source, Words, check_key
 
 Requirement = tuple[Any, str]  # whether it holds, elementwise, and how to say it
 
 
-class Proposal(abc.ABC):
+class Proposal(Struct, abc.ABC, init=False):
     """An immutable pytree with NumPyro's `sample` and `log_prob`."""
 
-    _leaves: ClassVar[tuple[str, ...]] = ()
-    _statics: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        def flatten(self: Proposal) -> tuple[list[Any], tuple[Any, ...]]:
-            fields = vars(self)
-            return [fields[n] for n in cls._leaves], tuple(fields[n] for n in cls._statics)
-
-        def unflatten(statics: tuple[Any, ...], leaves: Any) -> Proposal:
-            self = object.__new__(cls)  # JAX's placeholder leaves would fail the checks
-            vars(self).update(zip(cls._leaves + cls._statics, (*leaves, *statics), strict=True))
-            return self
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError("Proposals are immutable. Make a new one.")
-
-    def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={vars(self)[name]}" for name in self._leaves)
-        return f"{type(self).__name__}({fields})"
+    def __init_subclass__(cls, init: bool = False) -> None:
+        super().__init_subclass__(init=init)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> PyTree:
         """Independent points, with leading axes `sample_shape`."""
@@ -79,6 +60,14 @@ class Proposal(abc.ABC):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from ()
+
+    def _traced(self, key: Array | None, shape: tuple[int, ...]) -> "Proposal":
+        """The same, with a user's code traced: for draws of this shape, if there is a key."""
+        return self
+
+    def _is_foreign(self) -> bool:
+        """Whether `log_prob` may carry on its formula where no draw ever lands."""
+        return False
 
     @abc.abstractmethod
     def _point(self) -> PyTree:

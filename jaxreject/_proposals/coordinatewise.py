@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
-from jaxreject._arrays import default_float, step_towards
-from jaxreject._engine.words import Words
+from jaxreject._jax.arrays import default_float, step_towards
+from jaxreject._jax.words import Words
 from jaxreject._proposals import variates
 from jaxreject._proposals.base import Proposal, Requirement, finite, positive
 
@@ -40,7 +39,6 @@ class _Coordinatewise(Proposal):
 
 
 class _LocationScale(_Coordinatewise):
-    _leaves: ClassVar[tuple[str, ...]] = ("loc", "scale")
     loc: Array
     scale: Array
 
@@ -97,7 +95,6 @@ class Laplace(_LocationScale):
 class StudentT(_LocationScale):
     """Density proportional to (1 + z^2 / df)^(-(df + 1) / 2), with z = (x - loc) / scale."""
 
-    _leaves = ("df", "loc", "scale")
     df: Array
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
@@ -122,7 +119,6 @@ class StudentT(_LocationScale):
 class Uniform(_Coordinatewise):
     """Density 1 / (high - low). Draws never equal an end."""
 
-    _leaves = ("low", "high")
     low: Array
     high: Array
 
@@ -144,7 +140,6 @@ class Uniform(_Coordinatewise):
 class Exponential(_Coordinatewise):
     """Density rate exp(-rate x), for x > 0."""
 
-    _leaves = ("rate",)
     rate: Array
 
     def __init__(self, rate: ArrayLike = 1.0) -> None:
@@ -163,7 +158,6 @@ class Exponential(_Coordinatewise):
 class Beta(_Coordinatewise):
     """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1). Draws never equal an end."""
 
-    _leaves = ("a", "b")
     a: Array
     b: Array
 

@@ -1,19 +1,19 @@
 """Proposals written by users, or taken from NumPyro, Distrax, FlowJAX or TFP."""
 
+import abc
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxreject._arrays import PyTree, default_float, flatten
-from jaxreject._cache_keys import CacheKey, values_read
-from jaxreject._engine.words import Words
+from jaxreject._density.tracing import Traced, explained_trace_errors, trace
+from jaxreject._jax.arrays import PyTree, as_array, default_float
+from jaxreject._jax.pytrees import Same, Skeleton, is_array, static
+from jaxreject._jax.words import Words
 from jaxreject._proposals.base import Proposal
-from jaxreject._target import explained_trace_errors
 
 _SCIPY_MESSAGE = (
     "A SciPy distribution cannot be a proposal: it computes with NumPy on the host, so JAX cannot "
@@ -22,42 +22,62 @@ _SCIPY_MESSAGE = (
 )
 
 
-class Wrapper(Proposal):
+class _Foreign(Proposal):
     """Gives a user's own `sample` and `log_prob` the interface that the engine needs."""
 
-    def _call_sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+        """`sample(key, sample_shape)` and `log_prob(point)`."""
 
-    def _call_log_prob(self, point: PyTree) -> Array:
-        raise NotImplementedError
+    def _is_foreign(self) -> bool:
+        return True
 
     def _point(self) -> PyTree:
-        return _describe_point.eval_shape(self)
-
-    def _draw(self, words: Words) -> PyTree:
-        points = jax.tree.map(jnp.asarray, self._call_sample(words.shared_key(), words.shape))
-        return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), points)  # drops weak types
-
-    def _log_densities(self, point: PyTree) -> Array:
-        return jnp.asarray(self._call_log_prob(point)).astype(default_float())
-
-
-@jax.jit
-def _describe_point(proposal: Wrapper) -> PyTree:
-    """One point, after checking the proposal's shapes. Only ever traced, and `jit` caches that."""
-    with explained_trace_errors("The proposal"):
-        point, batch = (proposal._call_sample(jax.random.key(0), shape) for shape in ((), (3,)))
-        expected = jax.tree.map(lambda leaf: (3, *jnp.shape(leaf)), point)
+        sample, key = self._functions()[0], jax.eval_shape(jax.random.key, 0)
+        with explained_trace_errors("The proposal"):
+            point, batch = trace(lambda key: (sample(key, ()), sample(key, (3,))), key).output
+        expected = jax.tree.map(lambda leaf: (3, *leaf.shape), point)
         if jax.tree.map(jnp.shape, batch) != expected:
             raise ValueError(
                 "A proposal's sample(key, sample_shape) must put sample_shape first: for (3,) "
                 f"it returned shape {jax.tree.map(jnp.shape, batch)}, not {expected}."
             )
-        proposal._log_densities(point)
-    return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), point)
+        return point
+
+    def _traced(self, key: Array | None, shape: tuple[int, ...]) -> Proposal:
+        sample, log_prob = self._functions()
+        with explained_trace_errors("The proposal"):
+            if key is None:
+                return _TracedProposal(None, trace(log_prob, self._point()), 0)
+            sample = trace(lambda key, sample=sample: sample(key, shape), key, makes_draws=True)
+            point = _without_axes(sample.output, len(shape))
+            return _TracedProposal(sample, trace(log_prob, point), len(shape))
+
+    def _draw(self, words: Words) -> PyTree:
+        points = self._functions()[0](words.shared_key(), words.shape)
+        return jax.tree.map(lambda leaf: as_array(jnp.asarray(leaf)), points)
+
+    def _log_densities(self, point: PyTree) -> Array:
+        return jnp.asarray(self._functions()[1](point)).astype(default_float())
 
 
-class Custom(Wrapper):
+class _TracedProposal(_Foreign, init=True):
+    draws: Any
+    density: Traced
+    batch_axes: int = static()
+
+    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+        return lambda key, _: self.draws(key), self.density
+
+    def _point(self) -> PyTree:
+        return _without_axes(self.draws.output, self.batch_axes)
+
+
+def _without_axes(batch: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[count:], leaf.dtype), batch)
+
+
+class Custom(_Foreign):
     """A proposal from two JAX functions.
 
     Args:
@@ -65,60 +85,40 @@ class Custom(Wrapper):
         log_prob: `log_prob(x)` is the normalised log-density of one point. An array is summed.
     """
 
-    _statics = ("_functions", "_values_read")
-    _functions: Any
+    _sample_function: Same = static()
+    _log_prob_function: Same = static()
 
     def __init__(self, sample: Callable[..., PyTree], log_prob: Callable[[PyTree], Any]) -> None:
         if not (callable(sample) and callable(log_prob)):
             raise TypeError(
                 "Custom needs two functions: sample(key, sample_shape) and log_prob(x)."
             )
-        vars(self)["_functions"] = (CacheKey(sample), CacheKey(log_prob))
-        vars(self)["_values_read"] = (*values_read(sample), *values_read(log_prob))
+        vars(self).update(_sample_function=Same(sample), _log_prob_function=Same(log_prob))
 
-    def _call_sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
-        return self._functions[0].value(key, shape)
-
-    def _call_log_prob(self, point: PyTree) -> Array:
-        return self._functions[1].value(point)
+    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+        return self._sample_function.value, self._log_prob_function.value
 
 
-class _Distribution(Wrapper):
-    """Another library's distribution. Its arrays are traced if it is a pytree."""
+class _Distribution(_Foreign):
+    """Another library's distribution. Its arrays are leaves if it is a pytree."""
 
-    _leaves = ("_arrays",)
-    _statics = ("_structure", "_others")
-    _arrays: list[Any]
-    _structure: Any
-    _others: tuple[Any, ...]
+    arrays: tuple[Any, ...]
+    skeleton: Skeleton = static()
 
     def __init__(self, distribution: Any) -> None:
-        leaves, structure = flatten(distribution)
-        traced = [isinstance(leaf, float | np.ndarray | np.number | jax.Array) for leaf in leaves]
-        pairs = list(zip(leaves, traced, strict=True))
-        vars(self).update(
-            _arrays=[leaf for leaf, is_array in pairs if is_array],
-            _structure=structure,
-            _others=tuple(None if is_array else CacheKey(leaf) for leaf, is_array in pairs),
+        skeleton, arrays = Skeleton.of(
+            distribution, lambda x: is_array(x) and not isinstance(x, int)
         )
-        if structure.num_nodes == 1:  # an opaque object, whose attributes may be reassigned
-            vars(self)["_others"] += (
-                *values_read(distribution.sample),
-                *values_read(distribution.log_prob),
-            )
+        others = tuple((place, Same(leaf)) for place, leaf in skeleton.others)
+        vars(self).update(arrays=arrays, skeleton=skeleton._replace(others=others))
 
-    def _original(self) -> Any:
-        arrays, others = iter(self._arrays), self._others[: self._structure.num_leaves]
-        return self._structure.unflatten(next(arrays) if o is None else o.value for o in others)
-
-    def _call_sample(self, key: Array, shape: tuple[int, ...]) -> PyTree:
-        sample = self._original().sample
-        if {"seed", "sample_shape"} <= inspect.signature(sample).parameters.keys():
-            return sample(seed=key, sample_shape=shape)  # Distrax and TFP
-        return sample(key, shape)
-
-    def _call_log_prob(self, point: PyTree) -> Array:
-        return self._original().log_prob(point)
+    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+        others = tuple((place, leaf.value) for place, leaf in self.skeleton.others)
+        # As JAX arrays they are passed to a compiled program, and not compiled into it.
+        law = self.skeleton._replace(others=others).filled(list(map(jnp.asarray, self.arrays)))
+        if {"seed", "sample_shape"} <= inspect.signature(law.sample).parameters.keys():
+            return lambda key, shape: law.sample(seed=key, sample_shape=shape), law.log_prob
+        return law.sample, law.log_prob
 
 
 def as_proposal(proposal: Any) -> Proposal:

@@ -1,5 +1,6 @@
 """Families whose parameters describe the whole point together."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,9 +12,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxreject._arrays import PyTree, choose, default_float, default_int, take
-from jaxreject._engine.ranks import count_at_most
-from jaxreject._engine.words import Words
+from jaxreject._jax.arrays import PyTree, choose, default_float, default_int, take
+from jaxreject._jax.ranks import count_at_most
+from jaxreject._jax.words import Words
 from jaxreject._proposals import variates
 from jaxreject._proposals.base import Proposal, Requirement, finite, positive
 from jaxreject._proposals.foreign import as_proposal
@@ -22,7 +23,6 @@ from jaxreject._proposals.foreign import as_proposal
 class MultivariateNormal(Proposal):
     """The normal distribution with `mean` of shape (d,) and covariance `cov` of shape (d, d)."""
 
-    _leaves = ("mean", "cov")
     mean: Array
     cov: Array
 
@@ -64,7 +64,6 @@ class Categorical(Proposal):
     2^-31, never to zero, and `log_prob` reports the rounded ones.
     """
 
-    _leaves = ("probs",)
     probs: Array
 
     def __init__(self, probs: ArrayLike) -> None:
@@ -95,14 +94,13 @@ class Categorical(Proposal):
 class Mixture(Proposal):
     """Draws from `components[i]` with probability proportional to `weights[i]`."""
 
-    _leaves = ("weights", "components")
     weights: Array
     components: tuple[Proposal, ...]
 
     def __init__(self, weights: ArrayLike, components: Sequence[Any]) -> None:
         if not isinstance(components, Sequence):
             raise TypeError(f"Mixture needs a list of proposals as components, got {components!r}.")
-        vars(self)["components"] = tuple(as_proposal(component) for component in components)
+        vars(self).update(weights=weights, components=tuple(map(as_proposal, components)))
         self._set(weights=weights)
 
     def _point(self) -> PyTree:
@@ -118,6 +116,14 @@ class Mixture(Proposal):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield _are_weights(self.weights), "finite, non-negative weights that are not all zero"
+
+    def _traced(self, key: Array | None, shape: tuple[int, ...]) -> Proposal:
+        traced = copy.copy(self)
+        vars(traced)["components"] = tuple(part._traced(key, shape) for part in self.components)
+        return traced
+
+    def _is_foreign(self) -> bool:
+        return any(component._is_foreign() for component in self.components)
 
     def _draw(self, words: Words) -> PyTree:
         chosen = _pick(self.weights, words.bits())

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import default_float
-from jaxreject._engine.control import while_loop
-from jaxreject._engine.words import Words
+from jaxreject._jax.arrays import default_float
+from jaxreject._jax.loops import while_loop
+from jaxreject._jax.words import Words
 
 Shape = tuple[int, ...]
 

@@ -1,6 +1,5 @@
 """Refine, judge whether the cells can be trusted, and make the table."""
 
-import functools
 import warnings
 from typing import NamedTuple
 
@@ -9,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import is_float, power_of_two_above, take
-from jaxreject._compiling import compiled
-from jaxreject._engine.folds import log_total
-from jaxreject._envelopes.cells import Cells, Kind
+from jaxreject._density.target import Target
+from jaxreject._envelopes.cells.geometry import Cells, Kind
+from jaxreject._envelopes.cells.table import CellTable, make_table
 from jaxreject._envelopes.proved.refinement import refine
 from jaxreject._envelopes.proved.survey import Survey
-from jaxreject._envelopes.table import CellTable, make_table
+from jaxreject._jax.arrays import is_float, power_of_two_above, take
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.folds import log_total
 from jaxreject._status import Cause, Fault, Guarantee
-from jaxreject._target import Target
 
 _MOST_FRINGE_SHARE = 1e-5
 _MOST_POLE_SHARE = 1e-3
@@ -46,8 +45,8 @@ class _Totals(NamedTuple):
     atoms: Array
 
 
-@compiled("capacity")
-def prove_envelope(target: Target, capacity: int) -> tuple[CellTable, Report]:
+@compiled
+def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, Report]:
     # Constants folded into the build would round differently from the same values passed in.
     refined = refine(lax.optimization_barrier(target), capacity)
     cells, masses = refined.survey.cells, _masses(refined.survey)
@@ -75,7 +74,7 @@ def _masses(survey: Survey) -> Array:
         jnp.where(survey.at_pole, survey.estimate, -jnp.inf),
         survey.estimate + survey.octave,
         roofs,
-        jnp.where(kind == Kind.FRINGE.value, roofs, -jnp.inf),
+        jnp.where(kind == Kind.EDGE.value, roofs, -jnp.inf),
         jnp.where((kind == Kind.ATOM.value) & is_float(survey.cells.low), survey.mass, -jnp.inf),
     )
     return jnp.fmax(jnp.stack(masses), -jnp.inf)
@@ -88,7 +87,7 @@ def _verdict(totals: _Totals, places: _Totals) -> Fault:
     tail_is_real = totals.tail_roofs - totals.tails < 50 + 1e-3 * jnp.abs(totals.tails)
     improper = (share.tails > _MOST_FRINGE_SHARE) & tail_is_real
     rate = 1 / share.envelope
-    faults = [
+    return Fault.first(
         Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, places.envelope),
         Fault.when(improper, Cause.IMPROPER_TAIL, places.tails, jnp.minimum(share.tails, 1)),
         Fault.when(share.poles > _MOST_POLE_SHARE, Cause.HEAVY_POLE, places.poles, share.poles),
@@ -97,8 +96,7 @@ def _verdict(totals: _Totals, places: _Totals) -> Fault:
         Fault.when(
             share.cliff_roofs > _MOST_FRINGE_SHARE, Cause.UNBOUNDED_CELL, places.cliff_roofs
         ),
-    ]
-    return functools.reduce(Fault.otherwise, faults)
+    )
 
 
 def _padded(cells: Cells) -> Cells:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import is_float
-from jaxreject._envelopes.cells import Cells
-from jaxreject._envelopes.proved.cuts import cut, is_vast, magnitudes
+from jaxreject._density.cuts import cut, is_vast, magnitudes
+from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._jax.arrays import is_float
+from jaxreject._jax.fences import fenced_record
 
 _WORTHWHILE_GAIN = 0.05
 
@@ -22,6 +23,7 @@ class Candidates(NamedTuple):
     step: Array  # the parent's width along it; for integers, 1 if it has any
 
 
+@fenced_record
 def halves(parents: Cells) -> Candidates:
     """`parents` repeats each cell once for each of its candidates."""
     low, high = parents.low, parents.high

@@ -1,5 +1,10 @@
-"""Cut the most wasteful cells, a batch at a time, within a fixed capacity."""
+"""Cut the most wasteful cells, a batch at a time, within a fixed capacity.
 
+A cell's waste is the mass between its roof and its squeeze. Each round halves the worst cells along
+every axis, keeps the best cut of each, and reuses the slots of cells whose mass is negligible.
+"""
+
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,24 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._arrays import default_float, power_of_two_above, take
-from jaxreject._engine.control import while_loop
-from jaxreject._engine.folds import first, fold, greatest, least, log_total, total
-from jaxreject._engine.packing import Packed, computed_once
-from jaxreject._engine.ranks import Ranks
-from jaxreject._envelopes.cells import Cells
+from jaxreject._density.cuts import make_root
+from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import NEGLIGIBLE
+from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
-from jaxreject._envelopes.proved.cuts import make_root
 from jaxreject._envelopes.proved.survey import (
     Findings,
     Survey,
     empty_survey,
     survey_candidates,
 )
-from jaxreject._envelopes.table import NEGLIGIBLE
 from jaxreject._intervals import Enclosure, enclose
+from jaxreject._jax.arrays import default_float, power_of_two_above, take
+from jaxreject._jax.fences import fenced_record
+from jaxreject._jax.folds import first, fold, greatest, least, log_total, total
+from jaxreject._jax.loops import while_loop
+from jaxreject._jax.packing import Packed
+from jaxreject._jax.ranks import Ranks
 from jaxreject._status import Cause, Fault
-from jaxreject._target import Target
 
 _BUILD_OPERATIONS = 2**31
 _BATCH_OPERATIONS = 2**23  # bounds the memory of one round
@@ -50,7 +56,7 @@ class _Plan(NamedTuple):
     typical: Array  # the slot of a cell in the bulk
 
 
-class _State(NamedTuple):
+class _Refining(NamedTuple):
     survey: Packed
     fault: Fault
     noise: Array
@@ -79,10 +85,10 @@ def refine(target: Target, capacity: int) -> Refined:
     most_hunts = min(_NAN_HUNTS_PER_AXIS * dimension, capacity // 4)
     tries = 2 * dimension  # every axis is tried
 
-    def cut_a_batch(state: _State) -> _State:
+    def cut_a_batch(state: _Refining) -> _Refining:
         plan = _plan(state.survey.unpack(), state.hunts < most_hunts, batch)
         parents = state.survey.take(jnp.repeat(plan.chosen, tries))
-        new = computed_once(halves(parents.cells))
+        new = halves(parents.cells)
         bounds, noise = _bound(target, new, state.survey.take(plan.typical[None]).cells)
         phases = (state.round * 61 + jnp.arange(batch * tries, dtype=jnp.int32) // 2) & 1023
         surveyed, findings = survey_candidates(target, root, parents, new, bounds, phases)
@@ -93,7 +99,7 @@ def refine(target: Target, capacity: int) -> Refined:
         slots = jnp.where(plan.wanted[:, None], jnp.stack([plan.chosen, plan.free], axis=1), -1)
         fault, overflow_at = _read_findings(target, findings, jnp.repeat(plan.wanted, tries))
         cuts, hunts = fold(total(plan.wanted), total(plan.hunted))
-        return _State(
+        return _Refining(
             state.survey.put(slots.ravel(), surveyed),
             fault,
             noise,
@@ -103,12 +109,12 @@ def refine(target: Target, capacity: int) -> Refined:
             state.hunts + hunts,
         )
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Refining) -> Array:
         return (state.round < most_rounds) & ~state.fault.found
 
     zero, nothing = jnp.int32(0), jnp.zeros((), default_float())
     survey = Packed.of(empty_survey(root, capacity))
-    start = _State(survey, target.domain_fault(), nothing, nothing + jnp.inf, zero, zero, zero)
+    start = _Refining(survey, target.domain_fault(), nothing, nothing + jnp.inf, zero, zero, zero)
     end = while_loop(unfinished, cut_a_batch, start)
     return Refined(end.survey.unpack(), end.fault, end.noise, end.overflow_at, end.boxes_bounded)
 
@@ -145,8 +151,8 @@ def _bound(target: Target, new: Candidates, typical: Cells) -> tuple[Enclosure, 
     low = jnp.concatenate([new.low, typical.low])
     high = jnp.concatenate([new.high, typical.low + speck])
     corners = (end.reshape(-1, *target.point.shape) for end in (low, high))
-    bounds = jax.vmap(lambda low, high: enclose(target.formula, low, high))(*corners)
-    bounds = computed_once(bounds._replace(slope=bounds.slope.reshape(low.shape)))
+    bounds = fenced_record(jax.vmap(functools.partial(enclose, target.formula)))(*corners)
+    bounds = bounds._replace(slope=bounds.slope.reshape(low.shape))
     last_digits = 8 * float(np.finfo(default_float()).eps) * jnp.abs(bounds.upper[-1])
     noise = jnp.maximum(bounds.tilted_upper[-1] - bounds.tilted_lower[-1], last_digits)
     return jax.tree.map(lambda leaf: leaf[:-1], bounds), noise

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import choose, default_float, is_float
-from jaxreject._engine.control import materialize
-from jaxreject._engine.packing import computed_once
-from jaxreject._envelopes.cells import Cells, Kind, log_widths
+from jaxreject._density.cuts import Root, is_vast, magnitudes
+from jaxreject._density.target import Target
+from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
+from jaxreject._envelopes.cells.shortcut import GENTLE_SLOPE
+from jaxreject._envelopes.cells.table import into_domain
 from jaxreject._envelopes.proved.candidates import Candidates
-from jaxreject._envelopes.proved.cuts import Root, is_vast, magnitudes
-from jaxreject._envelopes.shortcut import GENTLE_SLOPE
-from jaxreject._envelopes.table import into_domain
 from jaxreject._intervals import Enclosure
-from jaxreject._target import Target
+from jaxreject._jax.arrays import choose, default_float, is_float
+from jaxreject._jax.fences import fenced, fenced_record, fenced_vmap
 
 _FRINGE_URGENCY = 9.0  # fringe cells are refined until e^9 times lighter than the others' waste
 _DIVERGENT_POLE = 0.999
@@ -60,6 +59,7 @@ def empty_survey(root: Root, size: int) -> Survey:
     return Survey(cells, unknown, unknown, nothing, nothing, zero, no, no, cuts)
 
 
+@fenced_record
 def survey_candidates(
     target: Target, root: Root, parents: Survey, new: Candidates, bounds: Enclosure, phases: Array
 ) -> tuple[Survey, Findings]:
@@ -68,14 +68,14 @@ def survey_candidates(
     continuous, is_second = is_float(low), jnp.arange(len(low)) % 2 == 1
     is_point = jnp.all(high == low, axis=1)
     collapsed = jnp.any(on_axis & (high == low), axis=1) & (step > 0) & continuous
-    cells = computed_once(_tightest_cells(low, high, bounds))
+    cells = _tightest_cells(low, high, bounds)
     outwards = jnp.where(collapsed, jnp.where(is_second, step, -step), 0)
     (probe, neighbour), (value, nearby) = _probe(target, cells, on_axis, outwards, phases)
     undefined = ~(value < jnp.inf)
 
     near, far = magnitudes(low, high)
     exhausted, in_fringe = _range_trouble(root, low, high, probe, bounds)
-    in_fringe |= collapsed & (parents.cells.kind == Kind.FRINGE.value)
+    in_fringe |= collapsed & (parents.cells.kind == Kind.EDGE.value)
     absent = (exhausted & (bounds.lower == jnp.inf)) | ((step == 0) & is_second)
 
     thickness = parents.thickness
@@ -94,7 +94,7 @@ def survey_candidates(
         absent |= is_point & in_fringe
 
     value = jnp.where(undefined, -jnp.inf, value)
-    kind = jnp.where(in_fringe, Kind.FRINGE.value, Kind.PLAIN.value)
+    kind = jnp.where(in_fringe, Kind.EDGE.value, Kind.PLAIN.value)
     cells = cells._replace(
         top=jnp.where(absent, -jnp.inf, jnp.where(is_point, value, cells.top)),
         gap=jnp.where(is_point, 0, cells.gap),
@@ -134,7 +134,7 @@ def survey_candidates(
         parents.cuts + on_axis.astype(jnp.int32),
     )
     excused = exhausted | in_fringe
-    return computed_once((survey, Findings(faulty & ~excused, faulty & excused, probe)))
+    return survey, Findings(faulty & ~excused, faulty & excused, probe)
 
 
 def _range_trouble(
@@ -173,6 +173,7 @@ def _sibling(values: Array) -> Array:
     return values.reshape(-1, 2)[:, ::-1].ravel()
 
 
+@fenced_record
 def _tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
     """The flat or the tilted roof, whichever wastes less."""
     volume = jnp.sum(log_widths(low, high), axis=1)
@@ -220,8 +221,8 @@ def _probe(
         * jnp.arange(2, dtype=outwards.dtype)[:, None, None]
     )
     probes = jax.vmap(cells.quantile)(quantiles) + shift
-    points = materialize(into_domain(target, probes.reshape(-1, *target.point.shape)))
-    values = materialize(jax.vmap(target.formula)(points))
+    points = fenced(into_domain)(target, probes.reshape(-1, *target.point.shape))
+    values = fenced_vmap(target.formula)(points)
     return points.reshape(probes.shape), values.reshape(2, -1)
 
 

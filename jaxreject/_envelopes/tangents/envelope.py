@@ -6,26 +6,29 @@ table, which makes the remaining rows at full speed.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import choose, power_of_two_above, pytree, take
-from jaxreject._compiling import compiled
-from jaxreject._engine.blocks import Block, Span, fill_segment
-from jaxreject._engine.control import cond, in_every_lane, materialize
+from jaxreject._density.target import Target
+from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
-from jaxreject._engine.ranks import count_at_most, running_total
-from jaxreject._engine.words import Words
-from jaxreject._envelopes.table import into_domain, make_table
+from jaxreject._envelopes.base import Envelope, Marks
+from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._envelopes.cells.table import into_domain, make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
+from jaxreject._jax.arrays import choose, power_of_two_above, take
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.fences import fenced
+from jaxreject._jax.loops import cond, in_every_lane
+from jaxreject._jax.ranks import count_at_most, running_total
+from jaxreject._jax.words import Words
 from jaxreject._status import Cause, Fault, Guarantee
-from jaxreject._target import Target
 
 ADAPTIVE_ROWS = 4096  # they leave about 50 points, whose squeeze settles over 99% of proposals
 _LARGEST_BLOCK = 256
@@ -35,11 +38,13 @@ _PARTS_PER_CELL = 8
 _AUDIT_DISTANCES = np.outer([-1, 1], 1.5 * 2.0 ** np.arange(8)).ravel()  # in widths of the bulk
 
 
-@pytree
-class TangentEnvelope:
+class TangentEnvelope(Envelope):
     hull: Hull
     evaluations: Array  # spent on finding the hull
     fault: Fault
+
+    has_marks: ClassVar[bool] = True
+    has_one_mode: ClassVar[bool] = True
 
     @property
     def guarantee(self) -> Guarantee:
@@ -73,6 +78,17 @@ class TangentEnvelope:
             outcome = outcome._replace(tally=outcome.tally.plus(_audit(target, request, hull)))
         return outcome._replace(log_mass_bounds=(hull.log_squeeze_mass(), _log_mass(hull)))
 
+    def propose(self, key: Array, n: int) -> Array:
+        return self.hull.cells().propose(key, n)
+
+    def log_heights(self, x: Array) -> tuple[Array, Array]:
+        squeeze = self.hull.chord(jnp.searchsorted(self.hull.edges()[1:-1], x), x)
+        return self.hull.cells().log_heights(x)[0], squeeze
+
+    def marks(self) -> Marks:
+        points = jnp.concatenate([self.hull.edges(), self.hull.tangents().x])
+        return Marks(points, len(points), self.fault)
+
     def _adapt(
         self, target: Target, request: Request, skip: Any, rows: Any, buffer_rows: int
     ) -> tuple[Outcome, Hull]:
@@ -87,14 +103,14 @@ class TangentEnvelope:
             hull,
             dataclasses.replace(request, block_size=size),
             request.source.fork(0),
-            Span(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
+            Portion(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
             buffer_rows,
             Tally.of(evaluations=searched, fault=self.fault),
             _PATIENCE,
         )
 
 
-@compiled()
+@compiled
 def find_envelope(target: Target, start: Array) -> TangentEnvelope:
     # Constants folded into the search would round differently from the same values passed in.
     search = find_hull(*jax.lax.optimization_barrier((target, start)))
@@ -105,16 +121,25 @@ def _log_mass(hull: Hull) -> Array:
     return jax.nn.logsumexp(hull.cells().log_mass())
 
 
-def _propose(target: Target, words: Words, hull: Hull) -> tuple[Block, Hull]:
+@fenced
+def _under_hull(target: Target, words: Words, hull: Hull) -> tuple[Array, Array, Array]:
+    """Points, a log height uniform under the roof at each, and whether the squeeze is above it."""
     cells = hull.cells()
-    masses = materialize(cells.log_mass())
-    cumulative = running_total(materialize(jnp.exp(masses - jnp.max(masses))))
+    cumulative = running_total(_relative(fenced(Cells.log_mass)(cells)))
     index = count_at_most(cumulative, words.uniform() * cumulative[-1])
     chosen = take(cells, index)
     x = into_domain(target, chosen.draw(words, ())[:, 0])
     level = jnp.log(words.uniform()) + (chosen.top - chosen.descent(x[:, None]))
-    x, level, sure = materialize((x, level, level < hull.chord(index, x)))
+    return x, level, level < hull.chord(index, x)
 
+
+@fenced
+def _relative(log_masses: Array) -> Array:
+    return jnp.exp(log_masses - jnp.max(log_masses))
+
+
+def _propose(target: Target, words: Words, hull: Hull) -> tuple[Block, Hull]:
+    x, level, sure = _under_hull(target, words, hull)
     lanes = jnp.arange(len(x), dtype=jnp.int32)
     first_open = jnp.min(jnp.where(sure, len(x), lanes))
     is_open, place = first_open < len(x), jnp.minimum(first_open, len(x) - 1)
@@ -147,9 +172,9 @@ def _audit(target: Target, request: Request, hull: Hull) -> Tally:
 def _finish(target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Any) -> Outcome:
     """Make the rows after the first `head_rows` from the frozen hull."""
     cells = hull.squeezed_cells(_PARTS_PER_CELL)
-    forgiven = hull.hidden_rounding()
+    tolerance = hull.hidden_rounding()
     table = make_table(
-        target, cells, head.tally.fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, forgiven
+        target, cells, head.tally.fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance
     )
     budget = request.max_proposals
     rest = dataclasses.replace(

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import choose, take
+from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import rounding_allowance
-from jaxreject._engine.control import materialize
-from jaxreject._envelopes.cells import Cells, Kind
+from jaxreject._envelopes.cells.geometry import Cells, Kind
+from jaxreject._jax.arrays import choose, take
+from jaxreject._jax.fences import fenced
 from jaxreject._status import Cause, Fault
-from jaxreject._target import Target
 
 _TAIL_DEPTH = 64.0  # a tail is followed until its tangent has fallen this far
 _MOST_HIDDEN_ROUNDING = 0.25
@@ -56,6 +56,7 @@ class Hull(NamedTuple):
     def neighbours(self) -> tuple[Tangent, Tangent]:
         return self.tangents(slice(None, -1)), self.tangents(slice(1, None))
 
+    @fenced
     def edges(self) -> Array:
         """Where each tangent hands over to the next. Any place between the two is valid."""
         left, right = self.neighbours()
@@ -74,7 +75,7 @@ class Hull(NamedTuple):
             jnp.clip(low, jnp.maximum(self.low, -most)),
             jnp.minimum(jnp.minimum(high, most), self.high),
         )
-        return materialize(jnp.concatenate([low[None], inner, high[None]]))
+        return jnp.concatenate([low[None], inner, high[None]])
 
     def cells(self) -> Cells:
         """One for each tangent, with no squeeze."""

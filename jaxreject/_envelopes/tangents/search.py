@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._arrays import take
-from jaxreject._engine.control import lane_loop
-from jaxreject._envelopes.table import into_domain
+from jaxreject._density.target import Target
+from jaxreject._envelopes.cells.table import into_domain
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
+from jaxreject._jax.arrays import take
+from jaxreject._jax.loops import lane_loop
 from jaxreject._status import Cause, Fault
-from jaxreject._target import Target
 
 FIRST_CAPACITY = 4
 # The log of envelope mass over squeeze mass at which a hull is good enough to sample from. A

@@ -1,0 +1,1 @@
+"""The public functions and `Sampler`: check the input, dispatch one program, raise if it failed."""

@@ -1,0 +1,144 @@
+"""The ways to make a sampler."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreject._api.arguments import check_count
+from jaxreject._api.bound import Bound, check_log_bound
+from jaxreject._api.sampler import Sampler
+from jaxreject._density.domain import point_in
+from jaxreject._density.target import LogDensity, Target, make_target
+from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
+from jaxreject._envelopes.proved.refinement import default_capacity
+from jaxreject._envelopes.scaled.envelope import ScaledProposal
+from jaxreject._envelopes.tangents.envelope import find_envelope
+from jaxreject._intervals import UnsupportedPrimitive
+from jaxreject._jax.arrays import as_float, detach, is_traced
+from jaxreject._proposals.foreign import as_proposal
+from jaxreject._result import raise_if_found
+from jaxreject._status import Guarantee
+
+_MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
+
+
+def from_proposal(
+    log_density: LogDensity,
+    proposal: Any,
+    log_bound: ArrayLike | Bound,
+    *,
+    args: tuple[Any, ...] = (),
+    domain: Any = None,
+) -> Sampler:
+    """A sampler under the envelope exp(`log_bound`) * `proposal`.
+
+    Every proposal is checked against the bound, but a violation where none lands goes unseen.
+
+    Args:
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
+        proposal: Has `sample(key, sample_shape)` and a normalised `log_prob(x)`.
+        log_bound: At least `log_density(x) - proposal.log_prob(x)` for every x. Or a `Bound`.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        domain: `(low, high)`. Proposals outside it are rejected, whatever `log_density` says.
+    """
+    proposal = as_proposal(proposal)
+    target = make_target(log_density, proposal._point(), args, domain)
+    bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)  # type: ignore[arg-type]
+    envelope = ScaledProposal(proposal, check_log_bound(bound.log_bound), bound.guarantee)
+    return Sampler(target, envelope)
+
+
+def from_density(
+    log_density: LogDensity,
+    domain: Any = (-np.inf, np.inf),
+    *,
+    args: tuple[Any, ...] = (),
+    discrete: bool = False,
+    max_cells: int | None = None,
+    throw: bool = True,
+) -> Sampler:
+    """A sampler whose envelope is proved from the formula alone, by interval arithmetic.
+
+    For any shape of density in one to about five dimensions.
+
+    Args:
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
+        domain: The open box `(low, high)`: scalars, or arrays that give the point its shape.
+            Ends may be infinite or traced.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        discrete: Draw integers. The domain then includes its ends.
+        max_cells: The most cells to use. More raise the acceptance rate and the time to build.
+        throw: If false, a failure raises nothing here and becomes the status of `sample`.
+
+    Raises:
+        SamplingError: The density is improper, NaN somewhere, without mass, or too hard to bound.
+    """
+    target = make_target(log_density, point_in(domain, discrete=discrete), args, domain)
+    if max_cells is None:
+        capacity = default_capacity(target)
+    else:
+        capacity = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
+    try:
+        table, report = prove_envelope(detach(target), capacity=capacity)
+    except UnsupportedPrimitive as error:
+        raise TypeError(
+            f"from_density cannot bound the primitive `{error.name}`, which log_density applies to "
+            "the point. Rewrite the density without it, or use a method that only evaluates the "
+            "density: rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound."
+        ) from error
+    if throw:
+        raise_if_found(table.fault, target)
+    if not is_traced(report) and not np.asarray(table.fault.cause):
+        warn_of_doubts(report)
+    return Sampler(target, table)
+
+
+def from_log_concave(
+    log_density: LogDensity,
+    domain: Any = (-np.inf, np.inf),
+    *,
+    args: tuple[Any, ...] = (),
+    start: ArrayLike | Sequence[float] | None = None,
+    throw: bool = True,
+) -> Sampler:
+    """Adaptive rejection sampling for a scalar target whose log-density is concave.
+
+    Building costs only a few evaluations, so it suits a new target for every draw, as in Gibbs
+    sampling. Concavity is your claim; it is checked at the points that are evaluated.
+
+    Args:
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one scalar.
+        domain: The open interval `(low, high)`. Ends may be infinite or traced.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        start: One or more first points, best on both sides of the mode. By default they are found.
+        throw: If false, a failure raises nothing here and becomes the status of `sample`.
+
+    Raises:
+        SamplingError: The density is not log-concave, is NaN, or has a tail that does not decay.
+    """
+    point = point_in(domain)
+    if point.shape != ():
+        raise ValueError(
+            f"from_log_concave needs a scalar domain, got ends of shape {point.shape}. Use "
+            "jax.vmap for many scalar targets, or from_density or from_fit for a joint one."
+        )
+    target = make_target(log_density, point, args, domain)
+    envelope = find_envelope(*detach((target, _check_start(start, target))))
+    if throw:
+        raise_if_found(envelope.fault, target)
+    return Sampler(target, envelope)
+
+
+def _check_start(start: Any, target: Target) -> Array:
+    assert target.domain is not None
+    points = as_float(() if start is None else start, "start")
+    if points.ndim > 1:
+        raise ValueError(f"start must be a point or a list of points, got shape {points.shape}.")
+    if not is_traced((points, target.domain)):
+        low, high, values = (np.asarray(value) for value in (*target.domain, points))
+        if not np.all((low < values) & (values < high)):
+            raise ValueError(f"start = {values} must lie inside the domain ({low}, {high}).")
+    return points.reshape(-1)

@@ -1,0 +1,179 @@
+"""A target and its envelope, ready to draw from."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreject._api.arguments import MOST_BLOCK, check_count, check_fits, check_sharding
+from jaxreject._api.run import run
+from jaxreject._api.stream import chunks
+from jaxreject._autodiff import integrals
+from jaxreject._autodiff.draws import with_derivative
+from jaxreject._autodiff.expectation import mean_of, trace_statistic
+from jaxreject._autodiff.quadrature.panels import has_quadrature
+from jaxreject._density.target import Target
+from jaxreject._engine.counts import Count
+from jaxreject._engine.devices import shard_count
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced, power_of_two_above
+from jaxreject._jax.pytrees import Struct
+from jaxreject._jax.words import check_key
+from jaxreject._result import Result
+from jaxreject._status import Guarantee
+
+_CHUNK_ELEMENTS = 1 << 22
+_MOST_STREAMED = 1 << 44  # segment numbers are 32 bits, and a segment has at least 2^12 rows
+
+
+class Sampler(Struct):
+    """An immutable pytree that passes through `jit`, `vmap` and `scan`.
+
+    Make one with `from_density`, `from_proposal`, `from_log_concave` or `from_fit`.
+    """
+
+    _target: Target
+    _envelope: Envelope
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return self._envelope.guarantee
+
+    def __repr__(self) -> str:
+        return f"Sampler(dimension={self._target.dimension}, guarantee={self.guarantee.name})"
+
+    def sample(
+        self,
+        key: Array,
+        n: int | float,
+        *,
+        block_size: int | None = None,
+        max_proposals: int | float | None = None,
+        out_sharding: Any = None,
+        throw: bool = True,
+    ) -> Result:
+        """Make n independent, exact draws.
+
+        Scalar continuous draws from `from_density` and `from_log_concave` can be differentiated
+        with respect to the target's parameters and its domain's ends. For others use `expectation`.
+
+        Args:
+            key: A typed or legacy JAX key.
+            n: The number of draws, known at compile time.
+            block_size: Proposals per step. The default depends on n; with a fixed value, the first
+                draws do not depend on how many more are asked for.
+            max_proposals: The budget for the whole call. By default the call gives up only after
+                about four million rejections in a row.
+            out_sharding: A `NamedSharding` or `PartitionSpec` that splits the rows over devices.
+                The draws are the same as on one device.
+            throw: Whether a bad status raises `SamplingError`. Under a trace nothing raises.
+        """
+        key, n = check_key(key), check_count(n, "n")
+        sharding = check_sharding(out_sharding, n)
+        check_fits(n, self._target.point, sharding)
+        budget = None
+        if max_proposals is not None:
+            total = check_count(max_proposals, "max_proposals")
+            budget = Count.of(total // shard_count(sharding))
+        block_size = self._block_size(block_size, n)
+        parts = detach((self._envelope.traced(key, block_size), self._target))
+        result = run(*parts, key, None, budget, rows=n, block_size=block_size, sharding=sharding)
+        result = with_derivative(result, self._target.pinned(), self._envelope)
+        return result.check() if throw and not is_traced(result.status) else result
+
+    def stream(
+        self,
+        key: Array,
+        n: int | float,
+        *,
+        chunk_size: int | float | None = None,
+        start: int | float = 0,
+        progress: bool = False,
+        block_size: int | None = None,
+        out_sharding: Any = None,
+    ) -> Iterator[Result]:
+        """Yield rows `start` to n of `sample(key, n)` in chunks, in constant memory.
+
+        Each result's counts cover its own chunk. A bad chunk raises `SamplingError`. That includes
+        an exceeded `ESTIMATED` bound, since chunks already yielded cannot be taken back.
+
+        Args:
+            key, block_size, out_sharding: As for `sample`.
+            n: The row to stop before. It may exceed 2^32.
+            chunk_size: Rows per chunk; the last may have fewer. The default holds 2^22 numbers.
+            start: The row to begin at, to resume an interrupted job.
+            progress: Show a progress bar. Needs the `progress` extra.
+        """
+        if is_traced((self, key)):
+            raise TypeError("stream runs on the host. Under jit, vmap or grad, use sample.")
+        key, n = check_key(key), check_count(n, "n", most=_MOST_STREAMED)
+        start = check_count(start, "start", most=n)
+        if chunk_size is None:
+            chunk_size = power_of_two_above(_CHUNK_ELEMENTS / max(self._target.dimension, 1))
+            chunk_size *= shard_count(check_sharding(out_sharding, 0))
+        size = check_count(chunk_size, "chunk_size", least=1)
+        check_sharding(out_sharding, size, "chunk_size")
+        sharding = check_sharding(out_sharding, n - start, "n - start")
+        check_fits(min(size, n - start), self._target.point, sharding)
+        block_size = self._block_size(block_size, n)
+        envelope = self._envelope.traced(key, block_size)
+        options = {"block_size": block_size, "sharding": sharding}
+
+        def dispatch(row: int, rows: int) -> Result:
+            return run(envelope, self._target, key, Count.of(row), None, rows=rows, **options)
+
+        return chunks(dispatch, start, n, size, progress)
+
+    def expectation(self, key: Array, fn: Callable[[PyTree], PyTree], n: int | float) -> PyTree:
+        """The mean of `fn` over `sample(key, n)`, with an unbiased gradient, for any sampler.
+
+        The gradient is the covariance of `fn` with the score, plus `fn`'s own derivative. A failed
+        run raises `SamplingError`, or under a trace gives NaN.
+
+        Args:
+            key: A typed or legacy JAX key.
+            fn: Takes ONE point and returns an array or a pytree. It may close over parameters,
+                and may jump at places that do not depend on them.
+            n: The number of draws. A gradient needs at least 2.
+        """
+        statistic = trace_statistic(fn, self._target)
+        result = detach(self).sample(key, check_count(n, "n", least=1))
+        return mean_of(statistic, self._target.pinned(), self._envelope, result)
+
+    def log_normalizer(self) -> Array:
+        """The log of the target's total mass, by quadrature. Differentiable.
+
+        Like `log_prob` and `cdf`, it is for scalar continuous targets from `from_density` and
+        `from_log_concave`, and is NaN if the envelope failed.
+        """
+        self._require_quadrature("log_normalizer")
+        return integrals.log_normalizer(self._target.pinned(), self._envelope)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The normalised log-density at a point or an array of points; -inf outside the domain."""
+        self._require_quadrature("log_prob")
+        return self._at_each(integrals.log_prob, x)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a draw below a point, or below each of an array of points."""
+        self._require_quadrature("cdf")
+        return self._at_each(integrals.cdf, x)
+
+    def _at_each(self, function: Callable[..., Array], x: ArrayLike) -> Array:
+        points = jnp.asarray(as_float(x, "x"))
+        return function(self._target.pinned(), self._envelope, points.ravel()).reshape(points.shape)
+
+    def _require_quadrature(self, name: str) -> None:
+        if not has_quadrature(self._target, self._envelope):
+            raise TypeError(
+                f"{name} needs a scalar continuous target from rj.from_density or "
+                "rj.from_log_concave. For any other sampler, sample(key, n).log_normalizer "
+                "estimates the normaliser, and expectation(key, fn, n) estimates probabilities."
+            )
+
+    def _block_size(self, block_size: int | None, n: int) -> int:
+        if block_size is None:
+            return self._envelope.default_block_size(self._target, n)
+        return check_count(block_size, "block_size", least=1, most=MOST_BLOCK)

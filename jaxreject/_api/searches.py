@@ -1,0 +1,112 @@
+"""The public functions that search: for a bound, or for a proposal and its bound."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxreject._api.arguments import check_count
+from jaxreject._api.bound import Bound
+from jaxreject._api.sampler import Sampler
+from jaxreject._density.target import LogDensity, make_target
+from jaxreject._envelopes.scaled.bound.estimate import DRAWS
+from jaxreject._envelopes.scaled.bound.find import search_bound
+from jaxreject._envelopes.scaled.fit.build import fit_envelope
+from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced
+from jaxreject._jax.words import check_key
+from jaxreject._proposals.foreign import as_proposal
+from jaxreject._result import raise_if_found
+from jaxreject._status import Guarantee
+
+_MOST_COMPONENTS = 256
+
+
+def find_bound(
+    key: Array,
+    log_density: LogDensity,
+    proposal: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    domain: Any = None,
+    throw: bool = True,
+) -> Bound:
+    """The supremum of `log_density(x) - proposal.log_prob(x)`, to pass to `from_proposal`.
+
+    It is `PROVED`, and at most 0.01 too high, when interval branch-and-bound closes. Otherwise it
+    is `ESTIMATED`: the best of many local searches plus a margin, which can miss a narrow peak.
+    Under a trace the search is the same but the label is always `ESTIMATED`.
+
+    Args:
+        key: A typed or legacy JAX key, for the starting points.
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
+        proposal: Has `sample(key, sample_shape)` and a normalised `log_prob(x)`.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        domain: `(low, high)`. The bound holds inside it, so give `from_proposal` the same.
+        throw: If false, or under a trace, a failure gives an infinite `log_bound`.
+
+    Raises:
+        SamplingError: The proposal's tails are too light or it misses part of the support, or the
+            density is NaN or without mass.
+    """
+    key, proposal = check_key(key), as_proposal(proposal)
+    target = make_target(log_density, proposal._point(), args, domain)
+    log_bound, proved, fault = search_bound(key, *detach((target, proposal._traced(key, (DRAWS,)))))
+    if throw:
+        raise_if_found(fault, detach(target))
+    known = not is_traced(proved) and bool(proved)
+    return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED)
+
+
+def from_fit(
+    key: Array,
+    log_density: LogDensity,
+    initial: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    domain: Any = None,
+    components: int | None = None,
+    throw: bool = True,
+) -> Sampler:
+    """A sampler under a Student-t mixture that is fitted to the target, with an estimated bound.
+
+    For continuous targets in up to some tens of dimensions. The density is only evaluated, so it
+    may use any JAX operation. A mode that the search never finds is missing from the draws.
+
+    Args:
+        key: A typed or legacy JAX key, for the search. Sample with another.
+        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
+        initial: A point with positive density: a scalar, an array or a pytree. It gives the draws
+            their shape. A list or tuple of numbers is one array.
+        args: Pytrees passed on to `log_density`. New values do not recompile.
+        domain: The open box `(low, high)`.
+        components: The size of the mixture: by default 8, or 4 above eight dimensions. Give at
+            least one for each mode.
+        throw: If false, a failure raises nothing here and becomes the status of `sample`.
+
+    Raises:
+        SamplingError: The start has no density, the target is NaN or looks improper, or the
+            acceptance rate would be hopeless.
+    """
+    key, initial = check_key(key), _as_point(initial)
+    target = make_target(log_density, initial, args, domain)
+    if target.dimension == 0:
+        raise ValueError(f"initial must hold at least one number, got {initial!r}.")
+    if components is None:
+        components = 8 if target.dimension <= 8 else 4
+    slots = check_count(components, "components", least=1, most=_MOST_COMPONENTS)
+    envelope, fault = fit_envelope(key, *detach((target, initial)), slots=slots)
+    if throw:
+        raise_if_found(fault, detach(target))
+    return Sampler(target, envelope)
+
+
+def _as_point(initial: PyTree) -> PyTree:
+    def is_numbers(node: Any) -> bool:
+        return (
+            isinstance(node, list | tuple)
+            and type(node) in (list, tuple)
+            and all(isinstance(item, int | float | np.number) or is_numbers(item) for item in node)
+        )
+
+    return jax.tree.map(lambda leaf: as_float(leaf, "initial"), initial, is_leaf=is_numbers)

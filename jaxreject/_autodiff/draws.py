@@ -1,0 +1,77 @@
+"""The derivative of a result's draws with respect to the target's parameters."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreject._autodiff.attach import Refusal, Variation, attach
+from jaxreject._autodiff.hazards import crosses_a_void
+from jaxreject._autodiff.integrals import density_refusal
+from jaxreject._autodiff.quadrature.grid import Grid, make_grid
+from jaxreject._autodiff.quadrature.panels import has_quadrature
+from jaxreject._density.target import Target
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.arrays import PyTree, is_traced
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.refusal import refuse, sensitivity
+from jaxreject._result import Result
+
+_NO_PATHWISE_DERIVATIVE = (
+    "These draws cannot be differentiated with respect to the target's parameters: the gradient "
+    "through an accept-reject loop is biased. Use sampler.expectation(key, fn, n) for an unbiased "
+    "gradient of a mean, or pass the parameters through jax.lax.stop_gradient."
+)
+_SEPARATE_MODES = (
+    "A parameter moves mass between modes that have next to no density between them, which the "
+    "derivatives of single draws cannot show. Use sampler.expectation(key, fn, n), or pass that "
+    "parameter, as an argument of its own, through jax.lax.stop_gradient."
+)
+
+
+def without_derivative(result: Result, parameters: PyTree) -> Result:
+    """Make differentiating `result` with respect to `parameters` an error."""
+    if not is_traced(parameters):
+        return result
+    sensitive = sensitivity(parameters)
+    samples = refuse(result.samples, sensitive, _NO_PATHWISE_DERIVATIVE)
+    return dataclasses.replace(result, samples=samples, _sensitivity=sensitive)
+
+
+def with_derivative(result: Result, target: Target, envelope: Envelope) -> Result:
+    """Let derivatives through scalar draws, by implicit reparameterisation; refuse the rest.
+
+    A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
+    """
+    if not is_traced(target) or not has_quadrature(target, envelope):
+        return without_derivative(result, target)
+    samples = attach(_implicit_rule, result.samples, (target,), (envelope, result.samples))
+    return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
+
+
+def _implicit_rule(
+    variation: Variation, tangents: list[Array], context: tuple[Any, Array]
+) -> tuple[Array, list[Refusal]]:
+    envelope, draws = context
+    grid = make_grid(variation.parameters[0], envelope)
+    refusals = [
+        density_refusal(variation, grid),
+        Refusal(not envelope.has_one_mode and crosses_a_void(variation, grid), _SEPARATE_MODES),
+    ]
+    velocities, sharding = _velocities, jax.typeof(draws).sharding
+    if any(sharding.spec):  # JAX cannot infer explicit shardings for the table look-ups
+        velocities = jax.sharding.auto_axes(velocities, out_sharding=sharding)
+    return velocities(variation, tangents, grid, draws), refusals
+
+
+@compiled
+def _velocities(variation: Variation, tangents: list[Array], grid: Grid, draws: Array) -> Array:
+    def signed_tails(parameters: tuple[Target]) -> Array:
+        tail, is_lower = grid.tails(parameters[0], draws)
+        return jnp.where(is_lower, -tail, tail)
+
+    return variation.derivative(signed_tails, tangents) / grid.density(
+        variation.parameters[0], draws
+    )

@@ -1,0 +1,134 @@
+"""Fixed nodes and weights, and the integrals that they give as functions of the parameters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._autodiff.quadrature.panels import find_edges, inner_ends, log_heights
+from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, basis, running_mean
+from jaxreject._density.target import Target
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.arrays import take
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.fences import fenced
+from jaxreject._jax.ranks import count_at_most
+
+_STEEPEST_POLE = 0.999
+
+
+class Grid(NamedTuple):
+    """A node without mass is moved to `anchor`, where derivatives are finite, and has no weight.
+
+    Between each end of the domain and its inner end lies a *sliver*, too thin for nodes. It holds
+    the mass of a pole there, and takes up the change when the end moves.
+    """
+
+    edges: Array
+    nodes: Array
+    log_weights: Array
+    sliver_nodes: Array  # per end: the inner end, and a point twice as far in
+    log_sliver_widths: Array
+    anchor: Array  # the heaviest node
+    log_height: Array  # of the density there
+    log_scale: Array  # the mass, over that height. NaN if the envelope or the panels failed
+
+    @property
+    def log_mass(self) -> Array:
+        return self.log_height + self.log_scale
+
+    def density(self, target: Target, x: Array) -> Array:
+        """Normalised, whatever the domain."""
+        return jnp.exp((log_heights(target, x) - self.log_height) - self.log_scale)
+
+    def end_densities(self, target: Target) -> Array:
+        is_empty = self.log_sliver_widths == -jnp.inf
+        return jnp.where(is_empty, 0, self.density(target, self.sliver_nodes[:, 0]))
+
+    def gains_at_ends(self, target: Target) -> Array:
+        """Zeros whose derivatives are the shares of the mass that the moving ends let in."""
+        assert target.domain is not None
+        low, high = (jnp.where(jnp.isfinite(end), end, 0) for end in target.domain)
+        outwards = jnp.stack([-low, high])
+        densities = lax.stop_gradient(self.end_densities(target))
+        return densities * (outwards - lax.stop_gradient(outwards))
+
+    def masses(self, target: Target) -> tuple[Array, Array]:
+        """Of each node and each sliver. They sum to 1, up to rounding."""
+        points = jnp.append(self.nodes.ravel(), self.sliver_nodes.ravel())
+        values = jax.vmap(target.formula)(points) - self.log_height
+        inside, (nearer, further) = values[:-4], values[-4:].reshape(2, 2).T
+        order = jnp.minimum((nearer - further) / np.log(2).item(), _STEEPEST_POLE)
+        slivers = jnp.exp(nearer + (self.log_sliver_widths - self.log_scale)) / (1 - order)
+        nodes = jnp.exp(inside.reshape(self.nodes.shape) + (self.log_weights - self.log_scale))
+        return nodes, slivers + self.gains_at_ends(target)
+
+    def log_normalizer(self, target: Target) -> Array:
+        return self.log_mass + jnp.log(sum(jnp.sum(part) for part in self.masses(target)))
+
+    def middle(self, target: Target) -> tuple[Array, Array]:
+        """The centre and width of the panels that hold the middle half of the mass."""
+        low, high = (
+            take(self.edges, jnp.sum(shares_beyond(*self.masses(target))[0][1:] < share) + side)
+            for side, share in enumerate((0.25, 0.75))
+        )
+        return low + (high - low) / 2, high - low
+
+    def tails(self, target: Target, x: Array) -> tuple[Array, Array]:
+        """The share of the mass beyond each point on its lighter side, and whether that is below.
+
+        The points of a panel share one polynomial, so none costs an evaluation of the density.
+        """
+        nodes, slivers = self.masses(target)
+        below, above = shares_beyond(nodes, slivers)
+        is_lower = below < above
+        inwards = jnp.where(is_lower[:, None], nodes, nodes[:, ::-1])
+        rows = jnp.column_stack([jnp.where(is_lower, below, above), running_mean(inwards)])
+        rows /= jnp.sum(nodes) + jnp.sum(slivers)
+
+        low, high = self.edges[:-1], self.edges[1:]
+        maps = PanelMap.between(jnp.where(is_lower, low, high), jnp.where(is_lower, high, low))
+        index = fenced(count_at_most)(self.edges[1:], x)
+        share = take(maps, index).share(x)
+        terms = jnp.stack([jnp.ones_like(share), *(share * term for term in basis(share))], axis=1)
+        return jnp.sum(take(rows, index) * terms, axis=1), take(is_lower, index)
+
+
+def shares_beyond(nodes: Array, slivers: Array) -> tuple[Array, Array]:
+    """The mass below each panel and above it, each summed from its own end of the domain."""
+    panels = jnp.sum(nodes, axis=1)
+    below = jnp.cumsum(jnp.append(slivers[0], panels[:-1]))
+    return below, lax.cumsum(jnp.append(panels[1:], slivers[1]), reverse=True)
+
+
+@compiled
+def make_grid(target: Target, envelope: Envelope) -> Grid:
+    """No derivative may flow into the arguments."""
+    edges, trusted = find_edges(target, envelope)
+    low, high = edges[:-1], edges[1:]
+    nodes, stretch = PanelMap.between(low, high).points(NODES)
+    nodes = fenced(jnp.clip)(nodes, low[:, None], high[:, None])
+    log_weights = stretch + np.log(WEIGHTS).astype(edges.dtype)[None]
+    values = log_heights(target, nodes)
+    anchor, height = take((nodes.ravel(), values.ravel()), jnp.argmax(values + log_weights))
+    log_masses = (values - height) + log_weights
+    log_scale = jax.nn.logsumexp(log_masses)
+    least = log_scale + np.log(np.finfo(edges.dtype).tiny).item()
+
+    ends, inner = inner_ends(target)
+    pairs = jnp.stack([inner, inner + (inner - ends)], axis=1)
+    filled = jnp.isfinite(ends) & jnp.all(log_heights(target, pairs) - height > least, axis=1)
+    grid = Grid(
+        edges,
+        jnp.where(log_masses > least, nodes, anchor),
+        jnp.where(log_masses > least, log_weights, -jnp.inf),
+        jnp.where(filled[:, None], pairs, anchor),
+        jnp.where(filled, jnp.log(jnp.abs(inner - ends)), -jnp.inf),
+        anchor,
+        height,
+        jnp.where(trusted, log_scale, jnp.nan),
+    )
+    with_slivers = grid.log_scale + jnp.log1p(jnp.sum(grid.masses(target)[1]))
+    return grid._replace(log_scale=with_slivers)

@@ -1,0 +1,1 @@
+"""The user's function, its arguments and its domain, as a pytree."""

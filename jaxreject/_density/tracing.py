@@ -1,0 +1,159 @@
+"""A user's function as an ordinary value.
+
+It is traced on every call that receives it, so no change of Python state can be missed. What it
+computes becomes static structure, and the numbers that it read become leaves. So the same formula
+in another function, or with other numbers, reuses every compiled program.
+"""
+
+import contextlib
+import dataclasses
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreject._jax.arrays import PyTree, as_array, default_float, detach, is_inexact, is_traced
+from jaxreject._jax.programs import Program, lift
+from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
+from jaxreject._jax.running import run_program
+
+_CONVERSION_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A traced function without its numbers. It pickles as the function, to be traced again."""
+
+    program: Program
+    output: Any  # the structure, and each leaf's shape and dtype
+    mesh: Any
+    x64: bool
+    origin: Any = dataclasses.field(compare=False, repr=False)
+
+    def __deepcopy__(self, _: Any) -> "Formula":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.origin is None:
+            raise TypeError(
+                "A density that closes over traced values cannot be pickled. Pass them in args."
+            )
+        return _trace_again, (*self.origin, self.x64, self.program.digest)
+
+
+class Traced(Struct):
+    """A function fixed to one signature, which takes the leaves of its inputs."""
+
+    numbers: list[Any]
+    is_parameter: np.ndarray  # for each number: whether it was a tracer, and so may be trained
+    formula: Formula = static()
+
+    @property
+    def output(self) -> PyTree:
+        structure, leaves = self.formula.output
+        return structure.unflatten(leaves)
+
+    def __call__(self, *inputs: PyTree) -> Any:
+        formula = self.formula
+        results = run_program(formula.program, self.numbers, formula.mesh, *jax.tree.leaves(inputs))
+        return formula.output[0].unflatten(map(jnp.asarray, results))
+
+    def pinned(self) -> "Traced":
+        """The same, with no derivative in the formula's own constants, such as the 2 of x / 2."""
+        numbers = [
+            jnp.where(self.is_parameter[i], x, detach(x)) if is_traced(x) and is_inexact(x) else x
+            for i, x in enumerate(self.numbers)
+        ]
+        return dataclasses.replace(self, numbers=numbers) if is_traced(self.is_parameter) else self
+
+
+def trace(function: Callable[..., Any], *inputs: PyTree, makes_draws: bool = False) -> Traced:
+    """Trace `function` on inputs with these shapes and dtypes.
+
+    If it `makes_draws`, the numbers written in it are compiled in: how XLA folds them decides the
+    last bit of a draw, which is the same in every release.
+    """
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs)
+    # By default accelerators multiply matrices with about three digits, which no bound allows.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        # A fresh function each time, since JAX's own cache would not notice a rebound global.
+        closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*like)
+        program, numbers = lift(closed, _is_structural, literals=makes_draws)
+    leaves, structure = flatten(output)
+    signature = structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+    origin = None if is_traced(numbers) else (function, like)
+    mesh, x64 = jax.sharding.get_abstract_mesh(), default_float() == np.float64
+    formula = Formula(program, signature, mesh, x64, origin)
+    return Traced(numbers, np.array(list(map(is_traced, numbers)), bool), formula)
+
+
+def _is_structural(op: str, place: int, number: np.ndarray) -> bool:
+    """Whether an interval rule needs to see it: a mask, a guard or a whole exponent."""
+    is_exponent = op == "pow" and place == 1 and number == np.floor(number.real)
+    return bool(is_exponent or op == "select_n" or number.dtype == bool or not np.isfinite(number))
+
+
+def _trace_again(function: Callable[..., Any], like: Any, x64: bool, digest: str) -> Formula:
+    with jax.enable_x64(x64):
+        formula = trace(function, *like).formula
+    if formula.program.digest != digest:
+        raise pickle.UnpicklingError(
+            "The density no longer computes the formula that this sampler was built for: it, a "
+            "helper of it, JAX or jaxreject has changed. Build the sampler again."
+        )
+    return formula
+
+
+@dataclasses.dataclass
+class _WithArgs:
+    function: Callable[..., Any]
+    skeleton: Skeleton
+
+    def __call__(self, *inputs: PyTree) -> Any:
+        return self.function(*inputs[:-1], *self.skeleton.filled(inputs[-1]))
+
+
+def trace_with_args(
+    function: Callable[..., Any], first: tuple[PyTree, ...], args: tuple[PyTree, ...]
+) -> tuple[Traced, tuple[Any, ...]]:
+    """Trace `function(*first, *args)`. The result takes `first` and the arrays returned with it.
+
+    Python numbers count as arrays, unless the function needs to see a size or a flag among them.
+    """
+
+    def attempt(is_taken: Callable[[Any], bool]) -> tuple[Traced, tuple[Any, ...]]:
+        skeleton, leaves = Skeleton.of(args, is_taken)
+        arrays = tuple(map(as_array, leaves))
+        return trace(_WithArgs(function, skeleton), *first, arrays), arrays
+
+    try:
+        return attempt(is_array)
+    except TypeError:
+        if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
+            raise
+    return attempt(lambda leaf: is_array(leaf) and not isinstance(leaf, int))
+
+
+@contextlib.contextmanager
+def explained_trace_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _CONVERSION_ERRORS as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy and jax.scipy in place of "
+            "NumPy, SciPy or math, with jnp.where in place of `if`, and with jnp.minimum and "
+            "jnp.maximum in place of min and max. To index a table, make it a jnp.array."
+        ) from error
+    except IndexError as error:
+        raise TypeError(
+            f"{name} failed to index its input ({error}). It receives ONE point, of the shape of "
+            "the proposal's draws or of the ends of domain: for two dimensions write "
+            "domain=([low0, low1], [high0, high1])."
+        ) from error

@@ -1,0 +1,1 @@
+"""Boxes under exponential roofs, and drawing from them: shared by proofs and tangent hulls."""

@@ -1,0 +1,1 @@
+"""A proposal times a bound, with the searches for either."""

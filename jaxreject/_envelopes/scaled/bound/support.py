@@ -1,0 +1,54 @@
+"""Evidence that the target has mass where the proposal never draws."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreject._envelopes.scaled.bound.climb import finite_or_lowest
+from jaxreject._envelopes.scaled.bound.estimate import Estimate, Evaluate, evaluate_all
+from jaxreject._envelopes.scaled.bound.space import Space
+
+_UNDERFLOW = 80.0  # this far below the target's peak, a zero of q may be only an underflow
+_OUTERMOST = 128
+_MOST_MISSING = 24.0  # an honest proposal leaves this many draws' worth unvisited once in e^24
+_MOST_AXES = 64
+
+
+def uncovered_point(found: Estimate) -> tuple[Array, Array]:
+    """Whether the target has density at points where `log_prob` has none, and the densest."""
+    log_p, log_q = found.at_points
+    log_p = finite_or_lowest(log_p)
+    uncovered = ~(log_q > -jnp.inf) & (log_p > log_p.max() - _UNDERFLOW)
+    # One point alone may be the very end of a support.
+    return uncovered.sum() > 1, found.points[jnp.argmax(jnp.where(uncovered, log_p, -jnp.inf))]
+
+
+def unvisited_point(
+    evaluate: Evaluate, space: Space, found: Estimate, lanes: int
+) -> tuple[Array, Array]:
+    """The same for a `log_prob` that carries on its formula outside its support.
+
+    The outermost draws on each side are mirrored in the last of them. If `log_prob` is as high at
+    the images, it claims mass where no draw landed.
+    """
+    log_q = found.at_draws.log_q
+    draws, dimension = found.points[: len(log_q)], found.points.shape[1]
+    axes = jnp.eye(dimension, dtype=draws.dtype)[:_MOST_AXES]
+
+    def mirror(outwards: Array) -> tuple[Array, Array]:
+        heights = jnp.sum(draws * outwards[None], axis=1)
+        rows = lax.top_k(heights, _OUTERMOST)[1]
+        gap = jnp.any(space.whole & (outwards != 0)).astype(draws.dtype)
+        return draws[rows] + jnp.outer(2 * (heights.max() - heights[rows]) + gap, outwards), rows
+
+    images, rows = jax.vmap(mirror)(jnp.concatenate([axes, -axes]))
+    logs = evaluate_all(evaluate, images.reshape(-1, dimension), lanes)
+    claimed = jnp.exp(jnp.minimum(finite_or_lowest(logs.log_q - log_q[rows.ravel()]), 0))
+    # Draws that round to one float at the end of the support are their own images.
+    moved = jnp.any(images != draws[rows], axis=2)
+    dense = (logs.log_p > -jnp.inf).reshape(rows.shape)
+    claimed = jnp.where(moved & dense, claimed.reshape(rows.shape), 0)
+    side = jnp.argmax(claimed.sum(axis=1))
+    # The nearest images may still be inside the support, so a far one is the example.
+    example = jnp.argmax(claimed[side] * jnp.arange(_OUTERMOST, dtype=claimed.dtype))
+    return claimed[side].sum() > _MOST_MISSING, images[side, example]

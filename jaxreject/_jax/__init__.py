@@ -1,0 +1,1 @@
+"""All that is about JAX and XLA, and not about sampling."""

@@ -1,0 +1,128 @@
+"""Small helpers on arrays and on pytrees of them."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(value: Any, name: str) -> Any:
+    """Convert to the default float. Host values stay NumPy, so they can be checked under `jit`."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value, default_float())
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}.")
+    with np.errstate(over="ignore"):
+        return array.astype(default_float())
+
+
+def as_array(leaf: Any) -> Any:
+    """With no weak type. Host values are copied, so that a later change cannot reach them."""
+    if isinstance(leaf, jax.Array):
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    with np.errstate(over="ignore"):
+        return np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+
+def detach(tree: T) -> T:
+    """`stop_gradient`, with no dispatch for concrete leaves."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
+
+
+def take(tree: T, index: Any) -> T:
+    """Index every leaf's leading axis. Indices must be in range; skipping the check vectorises."""
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        tree,
+    )
+
+
+def put(tree: T, index: Array, values: T) -> T:
+    """Set rows of every leaf. Indices out of range, negative ones included, are dropped."""
+    return jax.tree.map(
+        lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False),
+        tree,
+        values,
+    )
+
+
+def choose(mask: Any, chosen: T, other: T) -> T:
+    """`jnp.where` over pytrees, with the mask aligned to the leading axes."""
+
+    def where(first: Array, second: Array) -> Array:
+        missing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(mask)
+        return jnp.where(jnp.reshape(mask, jnp.shape(mask) + (1,) * missing), first, second)
+
+    return jax.tree.map(where, chosen, other)
+
+
+def blank(point: PyTree, *leading: int) -> PyTree:
+    """Points that cannot pass for draws: NaN, or the dtype's minimum for integers."""
+
+    def fill(leaf: Any) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.integer):
+            value: Any = jnp.iinfo(leaf.dtype).min
+        else:
+            value = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else False
+        return jnp.full((*leading, *leaf.shape), value, leaf.dtype)
+
+    return jax.tree.map(fill, point)
+
+
+def power_of_two_above(count: float) -> int:
+    """The least power of two that is at least `count`."""
+    return 1 << (max(int(np.ceil(count)), 1) - 1).bit_length()
+
+
+def on_accelerator() -> bool:
+    """Whether to size schedules for wide hardware. No draw depends on the answer."""
+    return jax.default_backend() != "cpu"
+
+
+def tree_zeros(point: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
+
+
+def step_towards(start: Array, goal: Any, least: float | None = None) -> Array:
+    """The next float from `start`, at least `least` away. XLA flushes denormals to zero."""
+    start, goal = detach((jnp.asarray(start), jnp.asarray(goal)))
+    least = float(np.finfo(start.dtype).tiny) if least is None else least
+    neighbour = jnp.nextafter(start, goal)
+    return jnp.where(
+        jnp.abs(neighbour - start) < least, start + jnp.sign(goal - start) * least, neighbour
+    )

@@ -1,0 +1,37 @@
+"""Inside `shard_map`, a value's type says over which mesh axes it varies."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from jaxreject._jax.arrays import PyTree
+
+T = TypeVar("T")
+
+
+def manual_axes() -> frozenset[Any]:
+    """The mesh axes of the enclosing `shard_map`, if any."""
+    return frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    return frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(tree)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as differing between devices along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def output_axes(function: Callable[..., Any], *inputs: PyTree) -> frozenset[Any]:
+    if not manual_axes():
+        return frozenset()
+    outputs = jax.make_jaxpr(function)(*inputs).out_avals
+    return varying_axes(inputs).union(*(aval.mat.varying for aval in outputs))  # type: ignore[attr-defined]

@@ -1,0 +1,59 @@
+"""Many small arrays as one.
+
+XLA compiles a kernel for each array that a program writes, and repeats the work that they share in
+every one. Packing a record of a dozen fields makes one kernel of them, and one gather or scatter.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._jax.arrays import default_float
+from jaxreject._jax.pytrees import Struct, static
+
+
+class Packed(Struct):
+    """A pytree's leaves, bit for bit, as rows of one array whose last axis is their first."""
+
+    words: Array
+    structure: Any = static()
+    fields: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()
+
+    @staticmethod
+    def of(tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        word = np.dtype(f"uint{8 * default_float().itemsize}")
+
+        def encode(leaf: Array) -> Array:
+            same_width = leaf.dtype.itemsize == word.itemsize
+            bits = lax.bitcast_convert_type(leaf, word) if same_width else leaf.astype(word)
+            return bits.reshape(len(leaf), -1).T
+
+        fields = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        return Packed(jnp.concatenate([encode(leaf) for leaf in leaves]), structure, fields)
+
+    def unpack(self) -> Any:
+        leaves, row = [], 0
+        for shape, dtype in self.fields:
+            bits = self.words[row : row + math.prod(shape)].T.reshape(-1, *shape)
+            same_width = dtype.itemsize == bits.dtype.itemsize
+            leaves.append(
+                lax.bitcast_convert_type(bits, dtype) if same_width else bits.astype(dtype)
+            )
+            row += math.prod(shape)
+        return self.structure.unflatten(leaves)
+
+    def take(self, index: Array) -> Any:
+        """The unpacked records at these indices, which must be in range."""
+        words = self.words.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return Packed(words, self.structure, self.fields).unpack()
+
+    def put(self, index: Array, records: Any) -> "Packed":
+        """Records at indices out of range are dropped."""
+        new = Packed.of(records).words
+        words = self.words.at[:, index].set(new, mode="drop", wrap_negative_indices=False)
+        return Packed(words, self.structure, self.fields)

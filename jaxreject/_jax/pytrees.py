@@ -1,0 +1,100 @@
+"""The one way that classes become pytrees: arrays are leaves, and the rest is static."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxreject._jax.arrays import PyTree
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the structure: a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Struct:
+    """Subclasses are immutable dataclasses that JAX can flatten, and that copy and pickle."""
+
+    def __init_subclass__(cls, init: bool = True) -> None:
+        dataclasses.dataclass(cls, init=init, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        statics = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in statics]
+        keys = list(map(jax.tree_util.GetAttrKey, leaves))
+
+        def split(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(self)
+            return [values[name] for name in leaves], tuple([values[name] for name in statics])
+
+        def split_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = split(self)
+            return list(zip(keys, children, strict=True)), structure
+
+        def join(structure: tuple[Any, ...], children: Any) -> Struct:
+            self = object.__new__(cls)  # JAX's placeholder leaves would fail a constructor's checks
+            vars(self).update(zip(leaves + statics, (*children, *structure), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, split_with_keys, join, split)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure type checkers cannot see into."""
+    return jax.tree.flatten(tree)
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can take it as an argument. Python's numbers count."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUmM"
+    return isinstance(leaf, int | float | complex | jax.Array | jax.ShapeDtypeStruct)
+
+
+class Skeleton(NamedTuple):
+    """What is left of anyone's pytree when some of its leaves are taken out."""
+
+    structure: Any
+    others: tuple[tuple[int, Any], ...]  # the leaves that stayed, with their places
+
+    @staticmethod
+    def of(tree: PyTree, is_taken: Callable[[Any], bool]) -> tuple["Skeleton", tuple[Any, ...]]:
+        leaves, structure = flatten(tree)
+        others = tuple((place, leaf) for place, leaf in enumerate(leaves) if not is_taken(leaf))
+        return Skeleton(structure, others), tuple(filter(is_taken, leaves))
+
+    def filled(self, taken: Sequence[Any]) -> PyTree:
+        leaves = list(taken)
+        for place, leaf in self.others:
+            leaves.insert(place, leaf)
+        return self.structure.unflatten(leaves)
+
+
+class Same:
+    """Any object as static data: equal by value if it hashes, and else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def _key(self) -> Any:
+        try:
+            hash(self.value)
+        except TypeError:
+            return id(self.value)
+        return type(self.value), self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self._key() == other._key()

@@ -1,0 +1,178 @@
+"""The draws, with the evidence on how they were made."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.target import Target
+from jaxreject._engine.outcome import Outcome, Tally
+from jaxreject._jax.arrays import PyTree, is_traced
+from jaxreject._jax.pytrees import Struct, static
+from jaxreject._jax.refusal import refuse
+from jaxreject._result.messages import describe
+from jaxreject._status import Fault, Guarantee, Status
+
+_ESTIMATE_HAS_NO_DERIVATIVE = (
+    "Result.{} is estimated from counts and has no derivative. Use sampler.log_normalizer() for a "
+    "scalar target, or sampler.expectation, or wrap the value in jax.lax.stop_gradient."
+)
+
+
+class SamplingError(RuntimeError):
+    """No valid draws could be made. `result` is the failed `Result`, or None from a constructor."""
+
+    def __init__(self, message: str, result: "Result | None" = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def raise_if_found(fault: Fault, target: Target) -> None:
+    """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
+    if not is_traced(fault) and np.asarray(fault.cause):
+        raise SamplingError(describe(fault, float(target.log_density(fault.point))))
+
+
+class Result(Struct):
+    """The outcome of a call to `sample`. A pytree; under `vmap` every field gains the lanes' axis.
+
+    Attributes:
+        samples: The draws, with leading axis n. A row that is not a valid draw is NaN, or the
+            dtype's minimum for integers.
+        status: A `Status` value, as an integer array. From `sample_each`, one per row.
+        ok: Whether `status` is `Status.OK`.
+        num_restarts: How often an `ESTIMATED` bound was exceeded, raised, and the run begun again.
+        log_bound: The log of the envelope's mass at the end; with a proposal, that is log M.
+        guarantee: Why the envelope is believed to cover the target.
+    """
+
+    samples: PyTree
+    status: Array
+    ok: Array
+    num_restarts: Array
+    log_bound: Array
+    _tally: Tally
+    _estimates: Array  # acceptance rate, log normaliser, its error
+    _log_density_at_fault: Array
+    _sensitivity: Array  # zero, but carries any derivative of the target's parameters
+    guarantee: Guarantee = static()
+
+    @property
+    def num_accepted(self) -> Any:
+        """The number of valid rows. Counts are int64, or float32 under a trace with x64 off."""
+        return self._tally.accepted.value()
+
+    @property
+    def num_proposed(self) -> Any:
+        """Proposals up to the last one needed."""
+        return self._tally.proposed.value()
+
+    @property
+    def num_evaluations(self) -> Any:
+        """How many of those proposals, and of a hull's starting points, needed the density."""
+        return self._tally.evaluations.value()
+
+    @property
+    def acceptance_rate(self) -> Array:
+        return self._estimate(0, "acceptance_rate")
+
+    @property
+    def log_normalizer(self) -> Array:
+        """An estimate of the log of the target's total mass."""
+        return self._estimate(1, "log_normalizer")
+
+    @property
+    def log_normalizer_error(self) -> Array:
+        """The standard error of `log_normalizer`."""
+        return self._estimate(2, "log_normalizer_error")
+
+    def _estimate(self, index: int, name: str) -> Array:
+        message = _ESTIMATE_HAS_NO_DERIVATIVE.format(name)
+        return refuse(self._estimates[..., index], self._sensitivity, message)
+
+    def check(self) -> "Result":
+        """Raise `SamplingError` unless every status is OK. Returns the result, for chaining."""
+        if is_traced(self.status):
+            raise TypeError(
+                "Result.check() cannot run under jit, vmap or scan. Return the result and check it "
+                "outside, or branch on result.ok."
+            )
+        failed = np.asarray(self.status) != Status.OK
+        if failed.any():
+            raise SamplingError(self._explain(failed), self)
+        return self
+
+    def _explain(self, failed: np.ndarray) -> str:
+        first = tuple(int(index) for index in np.argwhere(failed)[0])
+        lane_axes = np.ndim(self.log_bound)
+        fields = (self._tally, self._log_density_at_fault, self.log_bound)
+        tally, value, bound = jax.tree.map(lambda leaf: np.asarray(leaf)[first[:lane_axes]], fields)
+        counts = f" with {tally.accepted.value():,} accepted of {tally.proposed.value():,}"
+        text = describe(tally.fault, value, bound, counts)
+        if not first:
+            return text
+        unit = "rows" if failed.ndim > lane_axes else "lanes"
+        index = first[0] if len(first) == 1 else first
+        return f"{text} ({failed.sum():,} of {failed.size:,} {unit} failed; this is index {index}.)"
+
+    def __repr__(self) -> str:
+        fields = (self.status, self._tally, self._estimates)
+        if is_traced(fields) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Result(samples={self.samples!r}, {self.guarantee.name})"
+        shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.samples)
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        status = " + ".join(
+            f"{count:,} " * (self.status.ndim > 0) + Status(code).name
+            for code, count in zip(codes, counts, strict=True)
+        )
+        parts = [f"samples={shapes}".replace("'", ""), f"status={status}"]
+        parts.append(f"guarantee={self.guarantee.name}")
+        if self._estimates.ndim == 1:
+            rate, log_normalizer, error = np.asarray(self._estimates)
+            parts.append(f"acceptance_rate={rate:.4g}")
+            if not np.isnan(log_normalizer):
+                parts.append(f"log_normalizer={log_normalizer:.6g} +- {error:.1g}")
+        if restarts := int(np.sum(self.num_restarts)):
+            parts.append(f"num_restarts={restarts}")
+        return f"Result({', '.join(parts)})"
+
+
+def make_result(
+    outcome: Outcome,
+    guarantee: Guarantee,
+    log_mass: Any,
+    log_density_at_fault: Array,
+    *,
+    causes: Array | None = None,
+    restarts: Any = 0,
+) -> Result:
+    """Summarise a run under an envelope of mass exp(`log_mass`). `causes` is one per row."""
+    tally = outcome.tally
+    accepted, proposed = tally.accepted.as_float(), tally.proposed.as_float()
+    rate = accepted / proposed
+    if outcome.log_mass_bounds is None:
+        # A run with no rejection does not show that the rate is exactly 1.
+        rejected = jnp.maximum(proposed - accepted, 1)
+        estimate, error = log_mass + jnp.log(rate), jnp.sqrt(rejected / proposed / accepted)
+    else:
+        lower, log_mass = outcome.log_mass_bounds
+        # Tangents miss a smooth curve by half as much as chords do.
+        estimate = jnp.logaddexp(lower, log_mass + np.log(2).item()) - np.log(3).item()
+        error = (log_mass - estimate) / 2
+    known = (accepted > 0) & ~jnp.isnan(estimate)
+    estimates = jnp.stack([rate, *(jnp.where(known, v, jnp.nan) for v in (estimate, error))])
+    status = (tally.fault.cause if causes is None else causes) // 100
+    return Result(
+        outcome.samples,
+        status,
+        status == Status.OK.value,
+        jnp.asarray(restarts, jnp.int32),
+        jnp.asarray(log_mass, rate.dtype),
+        tally,
+        estimates,
+        log_density_at_fault,
+        jnp.zeros_like(rate),
+        guarantee,
+    )

@@ -1,0 +1,169 @@
+"""The words for each fault: its cause, where it was seen, and the remedy."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreject._status import Cause, Fault, Status
+
+_FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
+_MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
+_OTHER_METHODS = "rj.from_fit or rj.from_proposal"
+
+_TEMPLATES = {
+    Cause.ABOVE_BOUND: (
+        "the target exceeds its envelope at x = {x}, where log_density = {value:.7g} is "
+        "{amount:.4g} above log_bound + log q(x), so no draw is valid. {covering} "
+        "rj.find_bound searches for a bound that covers every point."
+    ),
+    Cause.OUTSIDE_CELL_BOUNDS: (
+        "log_density = {value:.7g} at x = {x} lies {amount:.4g} outside the bounds proved for its "
+        "cell, so no draw is valid. This backend rounds it more coarsely than the proof allows "
+        f"for: {_FLOAT64}, or rewrite the density without cancellation."
+    ),
+    Cause.NOT_A_NUMBER: (
+        "log_density is {value} at x = {x}. If that point is outside the target's support, "
+        "exclude it with domain=(low, high) or return -inf there. Otherwise check the parameters "
+        "for NaN, and the formula for overflow."
+    ),
+    Cause.OUT_OF_PROPOSALS: (
+        "the budget of proposals ran out{counts}. Check that the target has mass where the "
+        "proposal draws and that log_bound is not far too high, or raise max_proposals."
+    ),
+    Cause.BOUND_NOT_FINITE: (
+        "log_bound is {amount}. It must be finite: check what computed it. rj.find_bound gives "
+        "such a value under a trace when no bound exists; call it eagerly to see why."
+    ),
+    Cause.EMPTY_DOMAIN: "the domain is empty, reversed or NaN. Put low below high everywhere.",
+    Cause.NO_MASS: (
+        "the target has no mass: log_density is -inf throughout the domain. Check the domain and "
+        "the parameters. If the density underflows, compute it in logs (logsumexp, logpdf)."
+    ),
+    Cause.IMPROPER_TAIL: (
+        "the density looks improper: a share of {amount:.2g} of its mass lies around x = {x}, at "
+        "the edge of the number range or where its own arithmetic overflows. Make the tail "
+        "integrable, or give a finite domain. If the tail is integrable but very heavy, "
+        f"{_FLOAT64}. If integer arithmetic overflows, convert the point to float first."
+    ),
+    Cause.HEAVY_POLE: (
+        "a share of {amount:.2g} of the mass lies between a pole and the nearest float, x = {x}. "
+        "Either the pole is not integrable and the density is improper, or the floats are too "
+        f"coarse there. Keep the domain clear of the pole, change variables, or {_FLOAT64}."
+    ),
+    Cause.UNBOUNDED_CELL: (
+        "no finite bound on log_density was found near x = {x}. The density may be improper, or "
+        "overflow there. Give a smaller domain, write the formula in logs, raise max_cells, or "
+        f"use {_OTHER_METHODS}."
+    ),
+    Cause.TOO_FEW_CELLS: (
+        "the cell budget gives an acceptance rate of about {amount:.1g}, too low to be useful; the "
+        "loosest cell is near x = {x}. Cells stop paying at about 5 dimensions. Raise max_cells, "
+        f"give a smaller domain, or use {_OTHER_METHODS}."
+    ),
+    Cause.RISING_TAIL: (
+        "the tail does not decay: log_density has not begun to fall by x = {x}, so the density is "
+        "improper. Give a finite domain, or check the signs of its parameters."
+    ),
+    Cause.NO_START: (
+        "no point with a finite log_density and slope was found; the last tried was x = {x}. "
+        "Pass start= with a point inside the support, or give the support as domain=."
+    ),
+    Cause.LIGHT_TAILS: (
+        "the proposal's tails are too light: log_density - log q has reached {amount:.4g} at "
+        "x = {x} and is still growing, so no bound exists. Use a proposal with heavier tails than "
+        "the target's (StudentT, Cauchy), or a finite domain. Check too that the target is proper."
+    ),
+    Cause.OUT_OF_REACH: (
+        "the proposal's tails are too light: log_density - log q is {amount:.4g} at x = {x}, where "
+        "the proposal will never draw, so nothing would be accepted. Move or widen the proposal, "
+        "or use one with heavier tails (StudentT, Cauchy)."
+    ),
+    Cause.POLE: (
+        "log_density - log q grows without limit towards x = {x}, so no bound exists: the target "
+        "has a pole there, or the proposal falls to zero faster than it. Use a proposal with more "
+        "density near that point (Beta with smaller parameters), or rj.from_density."
+    ),
+    Cause.MISSED_SUPPORT: (
+        "the proposal misses part of the target's support: it never draws x = {x}, where "
+        "log_density = {value:.7g}. Use a proposal that covers the target. If the target is meant "
+        "to end where the proposal does, say so with domain=(low, high)."
+    ),
+    Cause.NOTHING_FOUND: (
+        "no mass was found: log_density is -inf at every point tried, such as x = {x}. Check the "
+        "domain and the parameters, and that the proposal draws where the target lives."
+    ),
+    Cause.BAD_START: (
+        "the start has zero or undefined density: log_density is {value} at initial = {x}. Start "
+        "from a point strictly inside the domain and the support. If the density underflows there, "
+        "compute it in logs (logsumexp, logpdf)."
+    ),
+    Cause.HEAVY_TAILS: (
+        "the target's tails are heavier than any fit's: log_density - log q is still growing at "
+        "x = {x}. The density may be improper. Give a finite domain, change variables, use "
+        f"rj.from_density in a few dimensions, or {_MCMC}."
+    ),
+    Cause.ENDLESS: (
+        "the density looks improper: in some direction from x = {x} it never falls off. Give "
+        "every coordinate a proper prior, or give a finite domain."
+    ),
+    Cause.FIT_POLE: (
+        "the density has a pole near x = {x} that the fit cannot cover, and may be improper. If it "
+        "is integrable, make it an end of domain, change variables, use float64, or use "
+        "rj.from_density in a few dimensions."
+    ),
+    Cause.HOPELESS: (
+        "the best fit has an estimated acceptance rate of {rate}, too low to be useful; it is "
+        "worst near x = {x}. The target is too far from a mixture of Student-t laws for its "
+        f"dimension. Reparameterise it, raise components if it has many modes, or {_MCMC}."
+    ),
+    Cause.NOT_CONCAVE: (
+        "log_density is not concave: near x = {x} it crosses a tangent or a chord by {amount:.4g}. "
+        "Use rj.from_density, which needs no concavity."
+    ),
+}
+
+_PROPOSAL_NAN = (
+    "the proposal or its bound is NaN at x = {x}, where log_density is {value:.7g}. "
+    "Check the proposal's parameters and log_bound."
+)
+
+
+def describe(
+    fault: Fault, log_density: float = np.nan, log_bound: float = np.nan, counts: str = ""
+) -> str:
+    """Explain one concrete fault. `log_density` is the target's value at the fault's point."""
+    cause, amount = Cause(int(fault.cause)), float(fault.amount)
+    template = _TEMPLATES[cause]
+    if cause is Cause.NOT_A_NUMBER and log_density < np.inf:
+        template = _PROPOSAL_NAN
+    text = template.format(
+        x=show_point(fault.point),
+        value=float(log_density),
+        amount=amount,
+        covering=_covering_bound(float(log_bound), amount),
+        rate=f"about {math.exp(min(amount, 0)):.1g}" if amount > -700 else "under 1e-300",
+        counts=counts,
+    )
+    return f"{Status(cause // 100).name}: {text}"
+
+
+def show_point(point: Any) -> str:
+    def show(leaf: Any) -> str:
+        return np.array2string(
+            np.asarray(leaf), separator=", ", threshold=12, formatter={"all": str}
+        )
+
+    return str(jax.tree.map(show, point)).replace("'", "")
+
+
+def _covering_bound(log_bound: float, excess: float) -> str:
+    if excess == np.inf:
+        return "The proposal's density is zero there: use one that covers the target."
+    if np.isnan(log_bound):
+        return f"Raise log_bound by at least {excess:.4g}."
+    return (
+        f"log_bound = {log_bound + excess:.7g} would have covered this point "
+        f"(it was {log_bound:.7g})."
+    )
