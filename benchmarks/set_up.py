@@ -1,6 +1,7 @@
 """What it costs before the first draw, and in small calls: where SciPy wins."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import jaxreject as rj
 from benchmarks.harness import Table, race
 from benchmarks.proved import CASES, SCIPY, N, drawing
 from tests import targets
+from tests.effort import cheap_flags
 
 COLD_START = """
 import json, time
@@ -87,11 +89,11 @@ def small_calls() -> Table:
 
 MANY_DENSITIES = """
 import json, pathlib, re
-import jax, jax.numpy as jnp
+import jax.numpy as jnp, numpy as np
 import jaxreject as rj
 for count in range(1, {most} + 1):
-    weights = jnp.ones(count) / count  # another shape is another program
-    rj.sample(jax.random.key(0), lambda x: -jnp.sum(weights * x**2), 10, max_cells=64)
+    weights = np.ones(count) / count  # another shape is another program
+    rj.from_density(lambda x: -jnp.sum(weights * x**2), max_cells=64)
     if count % ({most} // 6) == 0:
         status, maps = (pathlib.Path("/proc/self", name).read_text() for name in ("status", "maps"))
         resident = int(re.search(r"VmRSS:\\s*(\\d+)", status)[1]) / 1e3
@@ -100,10 +102,12 @@ for count in range(1, {most} + 1):
 
 
 def many_densities(most: int = 300) -> Table:
-    output = subprocess.check_output([sys.executable, "-c", MANY_DENSITIES.format(most=most)])
+    command = [sys.executable, "-c", MANY_DENSITIES.format(most=most)]
+    output = subprocess.check_output(command, env=os.environ | {"XLA_FLAGS": cheap_flags()})
     return Table(
         "Many densities in one process",
-        "Each compiles its own programs. Linux allows 65,530 memory mappings by default.",
+        "Each compiles its own build, at XLA's lowest effort to save time. "
+        "Linux allows 65,530 memory mappings by default.",
         ["Densities so far", "Resident memory, MB", "Memory mappings"],
         [json.loads(line) for line in output.splitlines()],
     )

@@ -13,13 +13,17 @@ from jax.typing import ArrayLike
 from jaxreject._api.constructors import from_density, from_log_concave
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import domain_ends
-from jaxreject._density.target import LogDensity, check_args, make_target
+from jaxreject._density.precision import PRECISIONS, make_targets, with_tangents_of
+from jaxreject._density.target import LogDensity, check_args
+from jaxreject._density.tracing import Traced
 from jaxreject._jax.arrays import as_array, as_float, default_float, is_traced, take
 from jaxreject._jax.pytrees import Skeleton, is_array
+from jaxreject._jax.wide import unseal
 from jaxreject._jax.words import check_key
 
 try:
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.transforms import Transform, biject_to
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError(
@@ -41,18 +45,18 @@ class Density(Distribution):
     Args:
         log_density: Takes one scalar point and one scalar from each of `args`. Close over data
             and array parameters that the whole batch shares.
-        domain: The open interval `(low, high)`. Give an unbounded side as a Python or NumPy
-            infinity: `support` takes a traced end to be finite.
+        domain: The open interval `(low, high)`. Ends may be infinite or traced.
         args: Arrays, or pytrees of them. They and the ends broadcast to `batch_shape`.
         log_concave: Use `from_log_concave`, which builds much faster than `from_density`.
         max_cells: For `from_density`. The default is 256.
+        precision: As for `from_density`.
         validate_args: As for any NumPyro distribution.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     has_rsample = True
     pytree_data_fields = ("_function", "_args", "_ends")
-    pytree_aux_fields = ("_bounded", "_log_concave", "_max_cells")
+    pytree_aux_fields = ("_bounded", "_log_concave", "_max_cells", "_precision")
 
     def __init__(
         self,
@@ -62,25 +66,30 @@ class Density(Distribution):
         args: tuple[Any, ...] = (),
         log_concave: bool = False,
         max_cells: int | None = None,
+        precision: str | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if log_concave and max_cells is not None:
             raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
         ends = tuple(as_float(end, "Each end of domain") for end in domain_ends(domain))
-        self._bounded = tuple(is_traced(end) or _is_finite(end) for end in domain)
+        self._bounded = tuple(None if is_traced(end) else _is_finite(end) for end in domain)
         skeleton, arrays = Skeleton.of(check_args(args), is_array)
         self._args, self._ends = tuple(as_array(jnp.asarray(x)) for x in arrays), ends
         self._log_concave = log_concave
         self._max_cells = _CELLS if max_cells is None else max_cells
         # Traced here, so that any tracers that it closes over become leaves of this pytree.
         point = jax.ShapeDtypeStruct((), default_float())
-        like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((), leaf.dtype), self._args)
-        self._function = make_target(log_density, point, skeleton.filled(like), None).function
+        like = skeleton.filled([np.zeros((), leaf.dtype) for leaf in self._args])
+        visible, exact = make_targets(log_density, point, like, None, precision)
+        self._function = visible.function, exact.function
+        self._precision = PRECISIONS[exact.function.formula.x64]
         super().__init__(batch_shape=self._parameter_shape(), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:
         (low, high), (has_low, has_high) = self._ends, self._bounded
+        if None in self._bounded:
+            return _Between(low, high)
         if has_low:
             return constraints.interval(low, high) if has_high else constraints.greater_than(low)
         return constraints.less_than(high) if has_high else constraints.real
@@ -105,10 +114,12 @@ class Density(Distribution):
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((self._args, self._ends))))
 
     def _sampler(self, args: Any, ends: Any) -> Sampler:
-        args = (self._function.pinned(), *args)
+        args = (self._function[0].pinned(), self._function[1], *args)
         if self._log_concave:
-            return from_log_concave(_call, ends, args=args)
-        return from_density(_call, ends, args=args, max_cells=self._max_cells)
+            return from_log_concave(_call, ends, args=args, precision=self._precision)
+        return from_density(
+            _call, ends, args=args, max_cells=self._max_cells, precision=self._precision
+        )
 
     def _per_envelope(self, use: Callable[..., Array], value: ArrayLike, keys: Any = None) -> Array:
         """Call `use(sampler, key, points)` once per envelope, on all the points that it serves."""
@@ -132,8 +143,55 @@ class Density(Distribution):
         return rows.reshape(points.shape).transpose(np.argsort(order).tolist())
 
 
-def _call(x: Array, function: LogDensity, *args: Any) -> Any:
-    return function(x, *args)
+def _call(x: Array, visible: Traced, exact: Traced, *args: Any) -> Any:
+    return with_tangents_of(visible, unseal(exact))(x, *args)
+
+
+class _Between(constraints.interval):
+    """An interval with traced ends, each of which may turn out to be infinite."""
+
+    def __call__(self, x: Array) -> Array:
+        return super().__call__(x) & jnp.isfinite(x)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return _Onto(self)(jnp.zeros_like(prototype))
+
+
+@biject_to.register(_Between)
+class _Onto(Transform):
+    """From the real line, as NumPyro maps it onto an interval, a half-line or the line itself."""
+
+    def __init__(self, codomain: _Between) -> None:
+        self.codomain = codomain
+
+    def _ends(self) -> tuple[Array, Array, Array, Array]:
+        """Whether each is finite, then the end itself or a harmless stand-in."""
+        low, high = self.codomain.lower_bound, self.codomain.upper_bound
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        low = jnp.where(has_low, low, jnp.where(has_high, high, 1) - 1)
+        return has_low, has_high, low, jnp.where(has_high, high, low + 1)
+
+    def __call__(self, u: Array) -> Array:
+        has_low, has_high, low, high = self._ends()
+        room = jnp.exp(jnp.where(has_low ^ has_high, u, 0))
+        inside = jnp.where(has_high, low + (high - low) * jax.nn.sigmoid(u), low + room)
+        return jnp.where(has_low, inside, jnp.where(has_high, high - room, u))
+
+    def _inverse(self, x: Array) -> Array:
+        has_low, has_high, low, high = self._ends()
+        below, above = (
+            jnp.log(jnp.where(has_low, x - low, 1)),
+            jnp.log(jnp.where(has_high, high - x, 1)),
+        )
+        return jnp.where(has_low, below - above, jnp.where(has_high, above, x))
+
+    def log_abs_det_jacobian(self, u: Array, x: Array, intermediates: Any = None) -> Array:
+        has_low, has_high, low, high = self._ends()
+        inside = jnp.log(high - low) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+        return jnp.where(has_low & has_high, inside, jnp.where(has_low | has_high, u, 0))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.codomain,), (("codomain",), {})
 
 
 def _is_finite(end: Any) -> bool:

@@ -9,7 +9,10 @@ from jax import Array
 
 from jaxreject._api.arguments import check_count
 from jaxreject._api.sampler import Sampler
+from jaxreject._density.target import Target
+from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import is_float
+from jaxreject._jax.compiling import compiled
 from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 
@@ -35,12 +38,14 @@ def envelope(
     """
     _require_shape(sampler, (), "envelope", continuous=True)
     ax = _axes(ax)
-    position_key, height_key = jax.random.split(check_key(key))
+    position_key, height_key = jax.random.split(key := check_key(key))
     n = check_count(n, "n", least=1)
-    x = np.asarray(jax.jit(lambda key: sampler._envelope.propose(key, n))(position_key))
-    low, high = limits or _limits(x, 0.002)
+    parts = sampler._parts()
+    pair = parts.exact, parts.envelope.traced(key, n)
+    x = np.asarray(_proposals(*pair, position_key, n=n))
+    low, high = _limits(x, 0.002) if limits is None else map(float, limits)
     grid = jnp.linspace(low, high, _GRID_POINTS)
-    target, roof, floor = _log_curves(sampler, grid)
+    target, roof, floor = _log_curves(*pair, grid)
     peak = np.max(target[np.isfinite(target)], initial=-np.inf)
     shift = peak if _LARGEST_UNSCALED_LOG < abs(peak) < np.inf else 0.0
 
@@ -48,7 +53,7 @@ def envelope(
     ax.plot(grid, np.exp(target - shift), color=_TARGET, label="target")
     if np.isfinite(floor).any():
         ax.plot(grid, np.exp(floor - shift), color=_SQUEEZE, linestyle="--", label="squeeze")
-    value, height, _ = _log_curves(sampler, x)
+    value, height, _ = _log_curves(*pair, x)
     level = height + np.log(jax.random.uniform(height_key, x.shape))
     kept, y = level <= value, np.exp(level - shift)
     ax.scatter(x[kept], y[kept], s=7, color=_DRAWS, linewidths=0, label="accepted")
@@ -73,20 +78,22 @@ def histogram(
     """Scalar draws against the target, normalised by `result.log_normalizer`. Returns the axes."""
     _require_shape(sampler, (), "histogram", continuous=False)
     ax, draws = _axes(ax), _draws(result)
-    low, high = limits or _limits(draws, 0.001)
+    low, high = _limits(draws, 0.001) if limits is None else map(float, limits)
     if is_float(draws):
-        edges, grid, style = (
-            np.linspace(low, high, bins + 1),
-            np.linspace(low, high, _GRID_POINTS),
-            "-",
-        )
+        edges, style = np.linspace(low, high, bins + 1), "-"
+        points = np.linspace(low, high, _GRID_POINTS)[:, None]
     else:
-        step = max(int(high - low) // bins, 1)
-        grid, style = np.arange(np.ceil(low), np.floor(high) + 1, step).astype(draws.dtype), "o"
-        edges = np.append(grid, grid[-1] + step) - 0.5
+        step, style = max(int(high - low) // bins, 1), "o"
+        starts = np.arange(np.ceil(low), np.floor(high) + 1, step)
+        edges = np.append(starts, starts[-1] + step) - 0.5
+        # A bar shows the mean over its integers, so the curve does too.
+        points = starts[:, None] + np.linspace(0, step - 1, min(step, _GRID_POINTS)).round()
     heights = np.histogram(draws, edges)[0] / (len(draws) * np.diff(edges))
     ax.stairs(heights, edges, fill=True, color=_DRAWS, alpha=0.45, label=f"{len(draws):,} draws")
-    density = np.exp(_log_target(sampler, grid) - result.log_normalizer)
+    logs = _log_target(
+        sampler._parts().exact, points.ravel().astype(draws.dtype), result.log_normalizer
+    )
+    grid, density = points.mean(axis=1), np.exp(logs).reshape(points.shape).mean(axis=1)
     ax.plot(grid, density, style, color=_TARGET, markersize=3, label="target")
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.25 * heights.max()), xlabel="x", ylabel="density")
     ax.legend(frameon=False)
@@ -96,7 +103,9 @@ def histogram(
 def cells(sampler: Sampler, result: Result, *, ax: Any = None) -> Any:
     """Two-dimensional draws over the cells of a `from_density` sampler. Returns the axes."""
     _require_shape(sampler, (2,), "cells", continuous=False)
-    if (boxes := sampler._envelope.boxes()) is None:
+    if (
+        boxes := _boxes(sampler._parts().exact, sampler._envelope.traced(jax.random.key(0), 1))
+    ) is None:
         raise ValueError("plot.cells needs a sampler from from_density: this one has no cells.")
     ax, draws = _axes(ax), _draws(result)
     from matplotlib.collections import PolyCollection
@@ -135,7 +144,7 @@ def _axes(ax: Any) -> Any:
 def _require_shape(sampler: Sampler, shape: tuple[int, ...], name: str, continuous: bool) -> None:
     if not isinstance(sampler, Sampler):
         raise TypeError(f"plot.{name} takes a Sampler first, got {type(sampler).__name__}.")
-    point = sampler._target.point
+    point = sampler._target.drawn
     if getattr(point, "shape", None) != shape or (continuous and not is_float(point)):
         kind = "continuous points" if continuous else "points"
         raise ValueError(f"plot.{name} needs {kind} of shape {shape}, but they are {point}.")
@@ -155,11 +164,28 @@ def _limits(values: Any, tail: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _log_target(sampler: Sampler, x: Any) -> np.ndarray:
-    return np.asarray(jax.jit(jax.vmap(sampler._target.log_density))(x), float)
+@compiled
+def _boxes(target: Target, envelope: Envelope) -> Any:
+    return target.for_user(envelope.boxes())
 
 
-def _log_curves(sampler: Sampler, x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@compiled
+def _proposals(target: Target, envelope: Envelope, key: Array, *, n: int) -> Array:
+    return target.for_user(envelope.propose(key, n))
+
+
+@compiled
+def _log_target(target: Target, x: Array, shift: Any = 0.0) -> Array:
+    return target.for_user(jax.vmap(target.log_density)(x) - shift)
+
+
+@compiled
+def _log_heights(target: Target, envelope: Envelope, x: Array) -> tuple[Array, Array]:
+    return target.for_user(envelope.log_heights(x.astype(target.point.dtype)))
+
+
+def _log_curves(target: Target, envelope: Envelope, x: Any) -> list[np.ndarray]:
     """The target, the envelope and the squeeze."""
-    roof, floor = jax.jit(lambda x: sampler._envelope.log_heights(x))(x)
-    return _log_target(sampler, x), np.asarray(roof, float), np.asarray(floor, float)
+    return [
+        np.asarray(y, float) for y in (_log_target(target, x), *_log_heights(target, envelope, x))
+    ]

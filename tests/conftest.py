@@ -1,9 +1,27 @@
+import os
+
 import jax
 import pytest
 
 from jaxreject._jax.compiling import _share_of_mappings_used
+from tests.effort import cheap_flags
 
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do, in full")
+
+
+def pytest_configure(config):
+    """Nearly all of the tests' time is compilation. XLA reads its flags when it is first used."""
+    if not config.getoption("optimised") and not hasattr(config, "workerinput"):
+        os.environ["XLA_FLAGS"] = cheap_flags()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("optimised") and not item.config.getoption("optimised"):
+        pytest.skip("needs --optimised")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -103,8 +103,8 @@ def test_it_is_a_pytree_even_with_closed_over_tracers():
 
 def test_observations_share_one_envelope():
     law = Density(gamma, (1, 4), args=(2.0, 1.0), max_cells=64).expand([777])
-    program = str(jax.make_jaxpr(law.log_prob)(jnp.full(777, 2.0)))
-    assert "[64]" in program and "[777,64]" not in program
+    program = jax.jit(law.log_prob).lower(jnp.full(777, 2.0)).as_text()
+    assert "<64x" in program and "<777x64x" not in program
 
 
 def test_support():
@@ -128,3 +128,19 @@ def test_a_missing_numpyro_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxreject.numpyro")
     with pytest.raises(ImportError, match=r"\.\[numpyro\]"):
         importlib.import_module("jaxreject.numpyro")
+
+
+def test_traced_ends_may_be_infinite():
+    @jax.jit
+    def mapped(low, high, u):
+        support = Density(normal, (low, high)).support
+        transform = dist.biject_to(support)
+        x = transform(u)
+        return x, support(x), transform.inv(x), transform.log_abs_det_jacobian(u, x)
+
+    low, high = np.array([1, 1, -np.inf, -np.inf]), np.array([3, np.inf, 3, np.inf])
+    x, inside, back, log_slope = mapped(low, high, jnp.full(4, 0.5))
+    share = 1 / (1 + np.exp(-0.5))
+    np.testing.assert_allclose(x, [1 + 2 * share, 1 + np.exp(0.5), 3 - np.exp(0.5), 0.5], 1e-6)
+    np.testing.assert_allclose(log_slope, [np.log(2 * share * (1 - share)), 0.5, 0.5, 0], 1e-5)
+    assert inside.all() and np.allclose(back, 0.5)

@@ -62,3 +62,10 @@ def test_bad_input(ax, key, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         plot.envelope(sampler, key)
+
+
+def test_wide_bins_of_integers_meet_the_curve_and_limits_may_be_an_array(ax, key):
+    sampler = rj.from_proposal(lambda k: 0.0 * k, rj.proposals.Categorical(np.ones(500)), 6.3)
+    plot.histogram(sampler, sampler.sample(key, 200_000), bins=99, limits=np.array([0, 499]), ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 1 / 500, rtol=0.01)
+    np.testing.assert_allclose(ax.patches[0].get_data()[0], 1 / 500, rtol=0.12)

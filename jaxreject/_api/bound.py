@@ -20,6 +20,7 @@ class Bound(Struct):
 
     log_bound: Array
     guarantee: Guarantee = static()
+    _is_widened: bool = static(default=False)  # it holds for the density evaluated in float64
 
 
 def check_log_bound(log_bound: Any) -> Array:

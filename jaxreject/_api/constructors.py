@@ -11,6 +11,7 @@ from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, check_log_bound
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import point_in
+from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, Target, make_target
 from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
 from jaxreject._envelopes.proved.refinement import default_capacity
@@ -18,6 +19,7 @@ from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
 from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import as_float, detach, is_traced
+from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee
@@ -45,10 +47,12 @@ def from_proposal(
         domain: `(low, high)`. Proposals outside it are rejected, whatever `log_density` says.
     """
     proposal = as_proposal(proposal)
-    target = make_target(log_density, proposal._point(), args, domain)
     bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)  # type: ignore[arg-type]
     envelope = ScaledProposal(proposal, check_log_bound(bound.log_bound), bound.guarantee)
-    return Sampler(target, envelope)
+    if bound._is_widened and not has_x64():
+        visible, exact = make_targets(log_density, proposal._point(), args, domain)
+        return Sampler._built_for(visible, envelope, exact)
+    return Sampler(make_target(log_density, proposal._point(), args, domain), envelope)
 
 
 def from_density(
@@ -58,6 +62,7 @@ def from_density(
     args: tuple[Any, ...] = (),
     discrete: bool = False,
     max_cells: int | None = None,
+    precision: str | None = None,
     throw: bool = True,
 ) -> Sampler:
     """A sampler whose envelope is proved from the formula alone, by interval arithmetic.
@@ -71,18 +76,21 @@ def from_density(
         args: Pytrees passed on to `log_density`. New values do not recompile.
         discrete: Draw integers. The domain then includes its ends.
         max_cells: The most cells to use. More raise the acceptance rate and the time to build.
+        precision: "float32" or "float64", in which to evaluate the density. By default float64,
+            unless the device or the function does not allow it. The draws' dtype is not affected.
         throw: If false, a failure raises nothing here and becomes the status of `sample`.
 
     Raises:
         SamplingError: The density is improper, NaN somewhere, without mass, or too hard to bound.
     """
-    target = make_target(log_density, point_in(domain, discrete=discrete), args, domain)
+    point = point_in(domain, discrete=discrete)
+    visible, target = make_targets(log_density, point, args, domain, precision)
     if max_cells is None:
         capacity = default_capacity(target)
     else:
         capacity = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
     try:
-        table, report = prove_envelope(detach(target), capacity=capacity)
+        table, report = prove_envelope(target, capacity=capacity)
     except UnsupportedPrimitive as error:
         raise TypeError(
             f"from_density cannot bound the primitive `{error.name}`, which log_density applies to "
@@ -92,8 +100,8 @@ def from_density(
     if throw:
         raise_if_found(table.fault, target)
     if not is_traced(report) and not np.asarray(table.fault.cause):
-        warn_of_doubts(report)
-    return Sampler(target, table)
+        warn_of_doubts(target, report)
+    return Sampler._built_for(visible, table, target)
 
 
 def from_log_concave(
@@ -102,6 +110,7 @@ def from_log_concave(
     *,
     args: tuple[Any, ...] = (),
     start: ArrayLike | Sequence[float] | None = None,
+    precision: str | None = None,
     throw: bool = True,
 ) -> Sampler:
     """Adaptive rejection sampling for a scalar target whose log-density is concave.
@@ -114,6 +123,8 @@ def from_log_concave(
         domain: The open interval `(low, high)`. Ends may be infinite or traced.
         args: Pytrees passed on to `log_density`. New values do not recompile.
         start: One or more first points, best on both sides of the mode. By default they are found.
+        precision: "float32" or "float64", in which to evaluate the density. By default float64,
+            unless the device or the function does not allow it. The draws' dtype is not affected.
         throw: If false, a failure raises nothing here and becomes the status of `sample`.
 
     Raises:
@@ -125,11 +136,11 @@ def from_log_concave(
             f"from_log_concave needs a scalar domain, got ends of shape {point.shape}. Use "
             "jax.vmap for many scalar targets, or from_density or from_fit for a joint one."
         )
-    target = make_target(log_density, point, args, domain)
-    envelope = find_envelope(*detach((target, _check_start(start, target))))
+    visible, target = make_targets(log_density, point, args, domain, precision)
+    envelope = find_envelope(target, detach(_check_start(start, visible)))
     if throw:
         raise_if_found(envelope.fault, target)
-    return Sampler(target, envelope)
+    return Sampler._built_for(visible, envelope, target)
 
 
 def _check_start(start: Any, target: Target) -> Array:

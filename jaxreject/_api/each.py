@@ -118,8 +118,14 @@ def sample_each(
         log_bound = _check_log_bounds(bound.log_bound, rows)
     problem = _Problem(target, proposal, log_bound, bound.guarantee)
     result = _run(detach(problem), key, np.int32(limit), rows=rows)
-    result = without_derivative(detach(result), target)
+    result = without_derivative(detach(result), (target, _edges(proposal)))
     return result.check() if throw and not is_traced(result.status) else result
+
+
+def _edges(proposal: Any) -> PyTree:
+    if not isinstance(proposal, Traced):
+        return proposal._edges()
+    return proposal if jax.tree.leaves(proposal.output._edges()) else ()
 
 
 def _count_rows(args: tuple[PyTree, ...]) -> int:

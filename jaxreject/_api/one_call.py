@@ -28,6 +28,7 @@ def sample(
     block_size: int | None = None,
     max_proposals: int | float | None = None,
     out_sharding: Any = None,
+    precision: str | None = None,
     throw: bool = True,
 ) -> Result:
     """Make n independent, exact draws from the unnormalised `log_density`.
@@ -43,15 +44,29 @@ def sample(
         if log_bound is None:
             search_key, key = jax.random.split(key)
             log_bound = find_bound(
-                search_key, log_density, proposal, args=args, domain=domain, throw=throw
+                search_key,
+                log_density,
+                proposal,
+                args=args,
+                domain=domain,
+                precision=precision,
+                throw=throw,
             )
+        elif precision is not None:
+            raise TypeError("precision does not apply with a log_bound. Leave one of them out.")
         sampler = from_proposal(log_density, proposal, log_bound, args=args, domain=domain)
     elif log_bound is not None:
         raise TypeError("log_bound needs a proposal. Give one, or leave log_bound out.")
     else:
         domain = (-np.inf, np.inf) if domain is None else domain
         sampler = from_density(
-            log_density, domain, args=args, discrete=discrete, max_cells=max_cells, throw=throw
+            log_density,
+            domain,
+            args=args,
+            discrete=discrete,
+            max_cells=max_cells,
+            precision=precision,
+            throw=throw,
         )
     return sampler.sample(
         key,

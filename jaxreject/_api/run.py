@@ -31,30 +31,36 @@ def run(
     key: Array,
     start: Count | None,
     max_proposals: Count | None,
+    is_stale: Array,
     *,
     rows: int,
     block_size: int,
     sharding: NamedSharding | None,
 ) -> Result:
     """Rows `start` onwards. Only a whole run, with `start=None`, may restart under a new bound."""
-    target.require_same_precision()
-    request = Request(Source.from_key(key), start, max_proposals, rows, block_size)
+    request = Request(Source.from_key(key), start, max_proposals, is_stale, rows, block_size)
     restarts: Any = 0
     if rows == 0:
-        outcome = Outcome(blank(target.point, 0), Tally.of(fault=Fault.none(target.point)))
+        outcome = Outcome(blank(target.drawn, 0), Tally.of(fault=Fault.none(target.point)))
     elif envelope.guarantee is Guarantee.ESTIMATED and start is None:
         restarts, envelope, outcome = _fill_with_restarts(envelope, target, request, sharding)
     else:
         outcome = _fill(envelope, target, request, sharding)
     at_fault = target.formula(outcome.tally.fault.point)
-    return make_result(outcome, envelope.guarantee, envelope.log_mass, at_fault, restarts=restarts)
+    result = make_result(
+        outcome, envelope.guarantee, envelope.log_mass, at_fault, restarts=restarts
+    )
+    return target.for_user(result)
 
 
 def _fill(
     envelope: Envelope, target: Target, request: Request, sharding: NamedSharding | None
 ) -> Outcome:
     def fill(operands: tuple[Envelope, Target], request: Request) -> Outcome:
-        return operands[0].fill(operands[1], request)
+        outcome = operands[0].fill(operands[1], request)
+        fault = outcome.tally.fault
+        fault = Fault.when(request.is_stale, Cause.CHANGED_PARAMETERS, fault.point).otherwise(fault)
+        return outcome._replace(tally=outcome.tally._replace(fault=fault))
 
     return fill_on_devices(fill, (envelope, target), request, sharding)
 
@@ -79,8 +85,8 @@ def _fill_with_restarts(
         return curable & (restarts < MOST_RESTARTS)
 
     # A violation by nothing starts the loop, so that the engine is compiled only once.
-    untried = Fault.when(True, Cause.ABOVE_BOUND, tree_zeros(target.point))
-    samples = blank(target.point, request.rows)
+    untried = Fault.when(True, Cause.ABOVE_BOUND, tree_zeros(target.drawn))
+    samples = blank(target.drawn, request.rows)
     if sharding is not None and sharding.mesh.explicit_axes:
         samples = jax.sharding.reshard(samples, sharding)
     start = (jnp.int32(-1), envelope, Outcome(samples, Tally.of(fault=untried)))

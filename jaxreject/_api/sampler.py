@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,15 +12,25 @@ from jaxreject._api.arguments import MOST_BLOCK, check_count, check_fits, check_
 from jaxreject._api.run import run
 from jaxreject._api.stream import chunks
 from jaxreject._autodiff import integrals
+from jaxreject._autodiff.attach import Parts
 from jaxreject._autodiff.draws import with_derivative
 from jaxreject._autodiff.expectation import mean_of, trace_statistic
 from jaxreject._autodiff.quadrature.panels import has_quadrature
+from jaxreject._density.precision import PRECISIONS, differ
 from jaxreject._density.target import Target
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import shard_count
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced, power_of_two_above
+from jaxreject._jax.arrays import (
+    PyTree,
+    as_float,
+    default_float,
+    detach,
+    is_traced,
+    power_of_two_above,
+)
 from jaxreject._jax.pytrees import Struct
+from jaxreject._jax.wide import has_x64
 from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
@@ -36,13 +47,48 @@ class Sampler(Struct):
 
     _target: Target
     _envelope: Envelope
+    _exact_target: Target | None = None  # sealed, if the envelope was built for its parameters
+
+    @staticmethod
+    def _built_for(target: Target, envelope: Envelope, exact_target: Target) -> "Sampler":
+        sampler = Sampler(target, envelope, exact_target)
+        vars(sampler)["_is_fresh"] = True  # no field, so it is lost once the leaves are taken out
+        return sampler
 
     @property
     def guarantee(self) -> Guarantee:
         return self._envelope.guarantee
 
+    @property
+    def precision(self) -> str:
+        """The float in which the density is bounded and evaluated: "float32" or "float64"."""
+        function = self._target.function
+        return (
+            "float64" if function.formula.x64 and function.output.dtype != np.float32 else "float32"
+        )
+
     def __repr__(self) -> str:
-        return f"Sampler(dimension={self._target.dimension}, guarantee={self.guarantee.name})"
+        fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"
+        return f"Sampler({fields}, precision={self.precision})"
+
+    def _parts(self) -> Parts:
+        """All that a compiled program needs, once it is known to suit this call."""
+        target, exact = self._target, self._exact_target
+        if target.users_x64 != has_x64():
+            raise TypeError(
+                f"This sampler was built in {PRECISIONS[target.users_x64]}, but JAX's default "
+                f"float is now {default_float()}. Build it again under the current x64 setting."
+            )
+        if lanes := target.function.is_parameter.shape[:-1]:
+            raise TypeError(
+                f"This is a batch of samplers, of shape {lanes}, as jax.vmap makes. Map the call "
+                "too: jax.vmap(lambda sampler, key: sampler.sample(key, n))(samplers, keys)."
+            )
+        is_known = exact is None or vars(self).get("_is_fresh")
+        is_stale = np.False_ if is_known else differ(detach(target), exact)
+        return Parts(
+            target.pinned(), detach(target) if exact is None else exact, self._envelope, is_stale
+        )
 
     def sample(
         self,
@@ -72,15 +118,17 @@ class Sampler(Struct):
         """
         key, n = check_key(key), check_count(n, "n")
         sharding = check_sharding(out_sharding, n)
-        check_fits(n, self._target.point, sharding)
+        check_fits(n, self._target.drawn, sharding)
         budget = None
         if max_proposals is not None:
             total = check_count(max_proposals, "max_proposals")
             budget = Count.of(total // shard_count(sharding))
         block_size = self._block_size(block_size, n)
-        parts = detach((self._envelope.traced(key, block_size), self._target))
-        result = run(*parts, key, None, budget, rows=n, block_size=block_size, sharding=sharding)
-        result = with_derivative(result, self._target.pinned(), self._envelope)
+        parts = self._parts()
+        envelope = detach(parts.envelope.traced(key, block_size))
+        options = {"rows": n, "block_size": block_size, "sharding": sharding}
+        result = run(envelope, parts.exact, key, None, budget, parts.is_stale, **options)
+        result = with_derivative(result, parts)
         return result.check() if throw and not is_traced(result.status) else result
 
     def stream(
@@ -116,13 +164,23 @@ class Sampler(Struct):
         size = check_count(chunk_size, "chunk_size", least=1)
         check_sharding(out_sharding, size, "chunk_size")
         sharding = check_sharding(out_sharding, n - start, "n - start")
-        check_fits(min(size, n - start), self._target.point, sharding)
+        check_fits(min(size, n - start), self._target.drawn, sharding)
         block_size = self._block_size(block_size, n)
-        envelope = self._envelope.traced(key, block_size)
+        parts = self._parts()
+        envelope = parts.envelope.traced(key, block_size)
         options = {"block_size": block_size, "sharding": sharding}
 
         def dispatch(row: int, rows: int) -> Result:
-            return run(envelope, self._target, key, Count.of(row), None, rows=rows, **options)
+            return run(
+                envelope,
+                parts.exact,
+                key,
+                Count.of(row),
+                None,
+                parts.is_stale,
+                rows=rows,
+                **options,
+            )
 
         return chunks(dispatch, start, n, size, progress)
 
@@ -138,18 +196,19 @@ class Sampler(Struct):
                 and may jump at places that do not depend on them.
             n: The number of draws. A gradient needs at least 2.
         """
-        statistic = trace_statistic(fn, self._target)
-        result = detach(self).sample(key, check_count(n, "n", least=1))
-        return mean_of(statistic, self._target.pinned(), self._envelope, result)
+        statistic, parts = trace_statistic(fn, self._target), self._parts()
+        fixed = detach(self)
+        vars(fixed)["_is_fresh"] = vars(self).get("_is_fresh")
+        return mean_of(statistic, parts, fixed.sample(key, check_count(n, "n", least=1)))
 
     def log_normalizer(self) -> Array:
         """The log of the target's total mass, by quadrature. Differentiable.
 
         Like `log_prob` and `cdf`, it is for scalar continuous targets from `from_density` and
-        `from_log_concave`, and is NaN if the envelope failed.
+        `from_log_concave`, and raises `SamplingError` if it fails. Under a trace it is NaN then.
         """
         self._require_quadrature("log_normalizer")
-        return integrals.log_normalizer(self._target.pinned(), self._envelope)
+        return integrals.log_normalizer(self._parts())
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The normalised log-density at a point or an array of points; -inf outside the domain."""
@@ -163,7 +222,7 @@ class Sampler(Struct):
 
     def _at_each(self, function: Callable[..., Array], x: ArrayLike) -> Array:
         points = jnp.asarray(as_float(x, "x"))
-        return function(self._target.pinned(), self._envelope, points.ravel()).reshape(points.shape)
+        return function(self._parts(), points.ravel()).reshape(points.shape)
 
     def _require_quadrature(self, name: str) -> None:
         if not has_quadrature(self._target, self._envelope):

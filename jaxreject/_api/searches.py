@@ -9,6 +9,7 @@ from jax import Array
 from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound
 from jaxreject._api.sampler import Sampler
+from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, make_target
 from jaxreject._envelopes.scaled.bound.estimate import DRAWS
 from jaxreject._envelopes.scaled.bound.find import search_bound
@@ -29,6 +30,7 @@ def find_bound(
     *,
     args: tuple[Any, ...] = (),
     domain: Any = None,
+    precision: str | None = None,
     throw: bool = True,
 ) -> Bound:
     """The supremum of `log_density(x) - proposal.log_prob(x)`, to pass to `from_proposal`.
@@ -43,6 +45,7 @@ def find_bound(
         proposal: Has `sample(key, sample_shape)` and a normalised `log_prob(x)`.
         args: Pytrees passed on to `log_density`. New values do not recompile.
         domain: `(low, high)`. The bound holds inside it, so give `from_proposal` the same.
+        precision: As for `from_density`. `from_proposal` evaluates the density as this did.
         throw: If false, or under a trace, a failure gives an infinite `log_bound`.
 
     Raises:
@@ -50,12 +53,12 @@ def find_bound(
             density is NaN or without mass.
     """
     key, proposal = check_key(key), as_proposal(proposal)
-    target = make_target(log_density, proposal._point(), args, domain)
-    log_bound, proved, fault = search_bound(key, *detach((target, proposal._traced(key, (DRAWS,)))))
+    _, target = make_targets(log_density, proposal._point(), args, domain, precision)
+    log_bound, proved, fault = search_bound(key, target, detach(proposal._traced(key, (DRAWS,))))
     if throw:
-        raise_if_found(fault, detach(target))
+        raise_if_found(fault, target)
     known = not is_traced(proved) and bool(proved)
-    return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED)
+    return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED, target.is_widened)
 
 
 def from_fit(

@@ -8,18 +8,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from jaxreject._density.target import Target
+from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, default_float, detach, is_traced
 from jaxreject._jax.meshes import vary, varying_axes
 from jaxreject._jax.pytrees import Struct, flatten, static
 from jaxreject._jax.refusal import refuse, refused_tangent, sensitivity
+from jaxreject._jax.rules import with_rule
+from jaxreject._jax.wide import Sealed
 
 _NO_SECOND_DERIVATIVE = (
     "Draws, expectations, log_prob, cdf and log_normalizer have first derivatives only with "
     "respect to the target's parameters. Take finite differences of the gradient, or pass the "
     "parameters or the gradient through jax.lax.stop_gradient."
 )
+
+
+class Parts(NamedTuple):
+    """A sampler, taken apart."""
+
+    visible: Target  # where derivatives enter
+    exact: Target  # what is computed with
+    envelope: Envelope
+    is_stale: Any
 
 
 class Variation(Struct):
@@ -35,7 +47,8 @@ class Variation(Struct):
     @property
     def flags(self) -> PyTree:
         """The parameters, with each leaf replaced by whether it moves."""
-        return flatten(self.parameters)[1].unflatten(self.active)
+        is_leaf = lambda node: isinstance(node, Sealed)  # noqa: E731
+        return jax.tree.structure(self.parameters, is_leaf).unflatten(self.active)  # type: ignore[attr-defined]
 
     def moved_to(self, moving: list[Any]) -> PyTree:
         (leaves, structure), new = flatten(self.parameters), iter(moving)
@@ -43,6 +56,7 @@ class Variation(Struct):
         return structure.unflatten([next(new) if on else leaf for leaf, on in pairs])
 
     def derivative(self, function: Callable[[PyTree], Any], tangents: list[Array]) -> Any:
+        tangents = [t.astype(x.dtype) for t, x in zip(tangents, self.moving, strict=True)]
         return jax.jvp(lambda new: function(self.moved_to(new)), (self.moving,), (tangents,))[1]
 
     def probe(self) -> list[Array]:
@@ -67,47 +81,34 @@ def irregular(shape: tuple[int, ...], dtype: Any, seed: int = 0) -> Array:
     return jnp.asarray(np.random.default_rng(seed).standard_normal(shape), dtype)
 
 
-def attach(rule: Rule, value: PyTree, parameters: PyTree, context: Any) -> PyTree:
+def attach(rule: Rule, value: PyTree, parameters: PyTree, exact: PyTree, context: Any) -> PyTree:
     """Return `value`, with the derivative in `parameters` that `rule` computes.
 
-    A refusal raises if its condition is concrete. Otherwise the derivative is NaN, as it is
-    wherever the value is.
+    The rule sees `exact`, which has the same leaves, some of them sealed. A refusal raises if its
+    condition is concrete. Otherwise the derivative is NaN, as it is wherever the value is.
     """
     if not is_traced(parameters):
         return value
-    return _attach(rule, detach(value), parameters, detach(context))
+    rest = detach((exact, context))
+    return with_rule(functools.partial(_tangents, rule), detach(value), (parameters, *rest))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(rule: Rule, value: PyTree, parameters: PyTree, context: Any) -> PyTree:
-    return value
-
-
-@functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(rule: Rule, primals: Any, all_tangents: Any) -> tuple[PyTree, PyTree]:
-    value, parameters, context = primals
-    leaves = jax.tree.leaves(all_tangents[1])
-    active = tuple(_flows(tangent) for tangent in leaves)
-    tangents = [tangent for tangent, on in zip(leaves, active, strict=True) if on]
-    if not tangents:
-        return value, all_tangents[0]
-    tangent, refusals = rule(Variation(detach(parameters), active), tangents, detach(context))
-    value = _attach(rule, *primals)
+def _tangents(rule: Rule, value: PyTree, operands: Any, all_tangents: list[Any]) -> list[Array]:
+    parameters, exact, context = operands
+    active = tuple(t is not None for t in all_tangents[: len(jax.tree.leaves(parameters))])
+    tangents = [tangent for tangent in all_tangents if tangent is not None]
+    tangent, refusals = rule(Variation(exact, active), tangents, context)
     flowing = jnp.asarray(sum(jnp.sum(t).astype(default_float()) for t in tangents))
     doubted = jnp.array(False)
     for applies, message in refusals:
         if not is_traced(applies) and applies:
-            return value, refused_tangent(value, flowing, message)
+            return jax.tree.leaves(refused_tangent(value, flowing, message))
         doubted |= applies
     one = refuse(jnp.ones((), default_float()), sensitivity(parameters), _NO_SECOND_DERIVATIVE)
 
     def finish(leaf: Array, change: Array) -> Array:
         # Through `flowing`, the NaN also reaches a parameter that autodiff takes to have no effect.
-        spoiled = jnp.where(doubted | jnp.isnan(detach(leaf)), jnp.nan, 0).astype(leaf.dtype)
+        spoiled = jnp.where(doubted | jnp.isnan(leaf), jnp.nan, 0).astype(leaf.dtype)
         return change * one.astype(leaf.dtype) + spoiled * flowing.astype(leaf.dtype)
 
-    return value, jax.tree.map(finish, value, tangent)
-
-
-def _flows(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+    return jax.tree.leaves(jax.tree.map(finish, value, tangent))

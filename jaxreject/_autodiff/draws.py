@@ -7,26 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._autodiff.attach import Refusal, Variation, attach
+from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach
 from jaxreject._autodiff.hazards import crosses_a_void
 from jaxreject._autodiff.integrals import density_refusal
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.target import Target
-from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import PyTree, is_traced
+from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.refusal import refuse, sensitivity
-from jaxreject._result import Result
+from jaxreject._result import NO_PATHWISE_DERIVATIVE, Result
 
-_NO_PATHWISE_DERIVATIVE = (
-    "These draws cannot be differentiated with respect to the target's parameters: the gradient "
-    "through an accept-reject loop is biased. Use sampler.expectation(key, fn, n) for an unbiased "
-    "gradient of a mean, or pass the parameters through jax.lax.stop_gradient."
-)
 _SEPARATE_MODES = (
-    "A parameter moves mass between modes that have next to no density between them, which the "
-    "derivatives of single draws cannot show. Use sampler.expectation(key, fn, n), or pass that "
+    "A parameter moves mass between modes through a valley that these draws hardly visit, so "
+    "their derivatives cannot show it. Use sampler.expectation(key, fn, n), or pass that "
     "parameter, as an argument of its own, through jax.lax.stop_gradient."
 )
 
@@ -36,18 +30,23 @@ def without_derivative(result: Result, parameters: PyTree) -> Result:
     if not is_traced(parameters):
         return result
     sensitive = sensitivity(parameters)
-    samples = refuse(result.samples, sensitive, _NO_PATHWISE_DERIVATIVE)
+    samples = vars(result)["samples"]
+    if all(map(is_inexact, jax.tree.leaves(samples))):  # `Result` refuses for integers when read
+        samples = refuse(samples, sensitive, NO_PATHWISE_DERIVATIVE)
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitive)
 
 
-def with_derivative(result: Result, target: Target, envelope: Envelope) -> Result:
+def with_derivative(result: Result, parts: Parts) -> Result:
     """Let derivatives through scalar draws, by implicit reparameterisation; refuse the rest.
 
     A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
     """
+    target, exact, envelope, _ = parts
     if not is_traced(target) or not has_quadrature(target, envelope):
-        return without_derivative(result, target)
-    samples = attach(_implicit_rule, result.samples, (target,), (envelope, result.samples))
+        return without_derivative(result, (target, envelope.edges()))
+    samples = attach(
+        _implicit_rule, result.samples, (target,), (exact,), (envelope, result.samples)
+    )
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
 
 
@@ -58,7 +57,10 @@ def _implicit_rule(
     grid = make_grid(variation.parameters[0], envelope)
     refusals = [
         density_refusal(variation, grid),
-        Refusal(not envelope.has_one_mode and crosses_a_void(variation, grid), _SEPARATE_MODES),
+        Refusal(
+            not envelope.has_one_mode and crosses_a_void(variation, grid, n=len(draws)),
+            _SEPARATE_MODES,
+        ),
     ]
     velocities, sharding = _velocities, jax.typeof(draws).sharding
     if any(sharding.spec):  # JAX cannot infer explicit shardings for the table look-ups
@@ -68,10 +70,13 @@ def _implicit_rule(
 
 @compiled
 def _velocities(variation: Variation, tangents: list[Array], grid: Grid, draws: Array) -> Array:
+    (target,) = variation.parameters
+    draws = draws.astype(target.point.dtype)
+
     def signed_tails(parameters: tuple[Target]) -> Array:
         tail, is_lower = grid.tails(parameters[0], draws)
         return jnp.where(is_lower, -tail, tail)
 
-    return variation.derivative(signed_tails, tangents) / grid.density(
-        variation.parameters[0], draws
+    return target.for_user(
+        variation.derivative(signed_tails, tangents) / grid.density(target, draws)
     )

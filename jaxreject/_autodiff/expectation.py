@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._autodiff.attach import Refusal, Variation, attach, irregular
+from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach, irregular
 from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_near_draws, breaks_on_grid
 from jaxreject._autodiff.integrals import Verdict
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.target import Target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
-from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, default_float, detach, is_float
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.pytrees import flatten
@@ -37,17 +36,23 @@ class _Parameters(NamedTuple):
     proposal: Any  # its support cuts the target off; nothing else about it matters
 
     def values(self, draws: PyTree) -> PyTree:
-        return jax.tree.map(_as_inexact, jax.vmap(self.statistic)(draws))
+        with jax.enable_x64(self.target.users_x64):
+            return jax.tree.map(_as_inexact, jax.vmap(self.statistic)(draws))
 
     def log_density(self, point: PyTree) -> Array:
         value = self.target.formula(point)
         if self.proposal is None:
             return value
-        return jnp.where(self.proposal._log_prob(point) > -jnp.inf, value, -jnp.inf)
+        with jax.enable_x64(self.target.users_x64):
+            log_q = self.proposal._log_prob(point)
+        return jnp.where(log_q > -jnp.inf, value, -jnp.inf)
 
     def blended_statistic(self, point: PyTree) -> Array:
         """One number that jumps wherever any output does."""
-        leaves = [jnp.real(x).astype(default_float()) for x in flatten(self.statistic(point))[0]]
+        leaves = [
+            jnp.real(x).astype(default_float())
+            for x in flatten(self.statistic(self.target.for_user(point)))[0]
+        ]
         terms = [jnp.sum(x * irregular(x.shape, x.dtype, i)) for i, x in enumerate(leaves)]
         return sum(terms, jnp.zeros((), default_float()))
 
@@ -59,16 +64,19 @@ def trace_statistic(fn: Callable[[PyTree], PyTree], target: Target) -> Traced:
             "The order is expectation(key, fn, n)."
         )
     with explained_trace_errors("fn"):
-        return trace(fn, target.point)
+        return trace(fn, target.drawn)
 
 
-def mean_of(statistic: Traced, target: Target, envelope: Envelope, result: Result) -> PyTree:
+def mean_of(statistic: Traced, parts: Parts, result: Result) -> PyTree:
+    target, exact, envelope, _ = parts
     parameters = _Parameters(target, statistic, envelope.support())
     means = _means(detach(parameters).values(result.samples))
     # A comparison in fn would hide the NaN of a failed run.
     means = jax.tree.map(lambda mean: jnp.where(result.ok, mean, jnp.nan), means)
     cells = envelope if has_quadrature(target, envelope) else None
-    return attach(_rule, means, parameters, (cells, result.samples))
+    return attach(
+        _rule, means, parameters, parameters._replace(target=exact), (cells, result.samples)
+    )
 
 
 def _rule(
@@ -122,7 +130,9 @@ def _tangent(
         for side, moves in enumerate(variation.flags.target.domain if grid else ()):
             if grid and moves:
                 gain = grid.gains_at_ends(parameters.target)[side, None]
-                at_end = variation.parameters.values(grid.sliver_nodes[side, :1])
+                at_end = variation.parameters.values(
+                    variation.parameters.target.as_drawn(grid.sliver_nodes[side, :1])
+                )
                 terms.append(jax.tree.map(lambda v, m, g=gain: covary(g, v, m), at_end, means))
         return jax.tree.map(lambda *parts: sum(parts), *terms)
 

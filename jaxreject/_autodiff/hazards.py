@@ -26,7 +26,9 @@ MOVING_JUMP = (
     "be biased. Give an edge as an end of `domain`, shift or scale draws from a fixed target, or "
     "pass that parameter, as an argument of its own, through jax.lax.stop_gradient."
 )
-_VOID = 1e-6  # a stretch's density times its scale, over the mass on its lighter side
+# A stretch is void if its density times its scale, over the mass on its lighter side, is below
+# _VISITS / n: some tens of draws then land in it. The limits spare small runs and plain tails.
+_VISITS, _VOID = 500, (1e-6, 0.02)
 _LINES = 128
 _STATIONS = np.concatenate([-(4.0 ** np.arange(4, -2, -1)), [0], 4.0 ** np.arange(-1, 5)])
 
@@ -48,7 +50,7 @@ def breaks_on_grid(
     """For a scalar target. `flags` marks its moving leaves."""
     assert flags.domain is not None
     ends, inner = inner_ends(target)
-    subject = Subject(function, is_log, _has_mass(target, grid.log_height))
+    subject = _subject(function, is_log, target, grid.log_height)
     # A moving end has a boundary term. At a fixed one, a jump about to move in is a jump.
     limits = jnp.where(np.array(flags.domain), inner, ends - (inner - ends))
     limits = jnp.where(jnp.isfinite(ends), limits, ends)
@@ -87,13 +89,13 @@ def breaks_near_draws(
         for part in (slice(-1), slice(1, None))
     )
     lowest = jnp.min(jax.vmap(target.formula)(structure.unflatten(chosen)))
-    subject = Subject(function, is_log, _has_mass(target, lowest))
+    subject = _subject(function, is_log, target, lowest)
     return has_moving_jump(subject, variation, Paths(start, stop, structure.unflatten(spreads)))
 
 
 @compiled
-def crosses_a_void(variation: Variation, grid: Grid) -> Array:
-    """Whether mass moves between two modes across a stretch where no draw ever lands.
+def crosses_a_void(variation: Variation, grid: Grid, *, n: int) -> Array:
+    """Whether mass moves between two modes across a stretch where few of n draws land.
 
     Pathwise derivatives would miss it. The variation's parameters are a tuple of the target alone.
     """
@@ -103,7 +105,10 @@ def crosses_a_void(variation: Variation, grid: Grid) -> Array:
     reach = jnp.maximum(jnp.abs(grid.edges[:-1] - centre), spread)
     widths = jnp.diff(grid.edges)
     beyond = jnp.minimum(*shares_beyond(nodes, slivers))
-    void = (widths > 0) & (jnp.sum(nodes, axis=1) / widths * reach < _VOID * beyond)
+    void = (widths > 0) & (
+        jnp.sum(nodes, axis=1) / widths * reach
+        < np.clip(_VISITS / max(n, 1), *_VOID).item() * beyond
+    )
 
     def shares(moving: list[Array]) -> tuple[Array, Array]:
         nodes, slivers = grid.masses(variation.moved_to(moving)[0])
@@ -114,12 +119,13 @@ def crosses_a_void(variation: Variation, grid: Grid) -> Array:
     outputs, pull = jax.vjp(shares, variation.moving)
     (changes,) = jax.linear_transpose(pull, outputs)((variation.probe(),))
     flux = jnp.max(jnp.abs(shares_beyond(*changes)[0]), where=void, initial=0)
-    tolerance = 1e-5 if flux.dtype == np.float64 else 1e-3
+    tolerance = 1e-5 if target.users_x64 else 1e-3
     return flux > tolerance * sum(jnp.sum(jnp.abs(change)) for change in changes)
 
 
-def _has_mass(target: Target, typical: Array) -> Callable[[PyTree], Array]:
-    return lambda x: target.formula(x) > typical + NEGLIGIBLE
+def _subject(function: Any, is_log: bool, target: Target, typical: Array) -> Subject:
+    epsilon = float(np.finfo(np.float64 if target.users_x64 else np.float32).eps)
+    return Subject(function, is_log, lambda x: target.formula(x) > typical + NEGLIGIBLE, epsilon)
 
 
 def _width(draws: Array) -> Array:

@@ -8,28 +8,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._autodiff.attach import Refusal, Variation, attach
+from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach
 from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_on_grid
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
+from jaxreject._density.precision import with_tangents_of
 from jaxreject._density.target import Target
-from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import detach
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.pytrees import Struct, static
+from jaxreject._result import raise_if_found
 
 
-def log_normalizer(target: Target, envelope: Envelope) -> Array:
-    return _log_normalizer(target, make_grid(*detach((target, envelope))))
+def log_normalizer(parts: Parts) -> Array:
+    return _log_normalizer(parts, _grid(parts))
 
 
-def log_prob(target: Target, envelope: Envelope, x: Array) -> Array:
-    grid = make_grid(*detach((target, envelope)))
-    return _log_density(target, grid.anchor, x) - _log_normalizer(target, grid)
+def log_prob(parts: Parts, x: Array) -> Array:
+    grid = _grid(parts)
+    # The two may be large and nearly equal, so they are subtracted before they are rounded.
+    value = _log_prob(parts.visible, parts.exact, grid, x)
+    change = _log_normalizer(parts, grid)
+    return value - (change - detach(change))
 
 
-def cdf(target: Target, envelope: Envelope, x: Array) -> Array:
-    grid = make_grid(*detach((target, envelope)))
-    return attach(_cdf_rule, _cdf(*detach((target, x)), grid), (target, x), grid)
+def cdf(parts: Parts, x: Array) -> Array:
+    grid = _grid(parts)
+    value = _cdf(parts.exact, detach(x), grid)
+    return attach(_cdf_rule, value, (parts.visible, x), (parts.exact, x), grid)
+
+
+def _grid(parts: Parts) -> Grid:
+    grid = make_grid(parts.exact, detach(parts.envelope), parts.is_stale)
+    raise_if_found(grid.fault, parts.exact)
+    return grid
 
 
 class Verdict(Struct):
@@ -58,12 +69,14 @@ def _density_verdict(variation: Variation, grid: Grid) -> Verdict:
     return Verdict.of(found)
 
 
-def _log_normalizer(target: Target, grid: Grid) -> Array:
-    return attach(_normalizer_rule, grid.log_mass, (target,), grid)
+def _log_normalizer(parts: Parts, grid: Grid) -> Array:
+    return attach(_normalizer_rule, grid.log_total, (parts.visible,), (parts.exact,), grid)
 
 
 def _rule_from(tangent: Callable[[Variation, list[Array], Grid], Array]) -> Any:
-    program = compiled(tangent)
+    @compiled
+    def program(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
+        return variation.parameters[0].for_user(tangent(variation, tangents, grid))
 
     @functools.wraps(tangent)
     def rule(
@@ -81,7 +94,7 @@ def _normalizer_rule(variation: Variation, tangents: list[Array], grid: Grid) ->
 
 @_rule_from
 def _cdf_rule(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
-    target, x = variation.parameters
+    target, x = variation.parameters[0], variation.parameters[1].astype(grid.edges.dtype)
     density = jnp.exp(_log_density(target, grid.anchor, x) - grid.log_mass)
 
     def moved(parameters: tuple[Target, Array]) -> Array:
@@ -91,6 +104,13 @@ def _cdf_rule(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
 
 
 @compiled
+def _log_prob(visible: Target, exact: Target, grid: Grid, x: Array) -> Array:
+    target = with_tangents_of(visible, exact)
+    return target.for_user(
+        _log_density(target, grid.anchor, x.astype(grid.edges.dtype)) - grid.log_mass
+    )
+
+
 def _log_density(target: Target, anchor: Array, x: Array) -> Array:
     """Points without mass are evaluated at `anchor`, so that they add no NaN to a gradient."""
     fixed, points = detach((target, x))
@@ -108,5 +128,5 @@ def _unclipped_cdf(target: Target, x: Array, grid: Grid) -> Array:
 
 @compiled
 def _cdf(target: Target, x: Array, grid: Grid) -> Array:
-    value = jnp.clip(_unclipped_cdf(target, x, grid), 0, 1)
-    return jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value)
+    value = jnp.clip(_unclipped_cdf(target, x.astype(grid.edges.dtype), grid), 0, 1)
+    return target.for_user(jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value))

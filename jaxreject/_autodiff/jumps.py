@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxreject._autodiff.attach import Variation
 from jaxreject._autodiff.switches import HiddenSwitchError, Switch, find_switches
-from jaxreject._jax.arrays import PyTree, choose, default_float, is_float, take
+from jaxreject._jax.arrays import PyTree, choose, is_float, take
 from jaxreject._jax.loops import cond, in_every_lane, while_loop
 
 _MOST_HALVINGS = 128
@@ -39,11 +39,11 @@ class Paths(NamedTuple):
 
         return jax.tree.map(between, self.start, self.stop)
 
-    def lengths(self) -> Array:
+    def lengths(self, epsilon: float) -> Array:
         """In units of the least step that rounding does not blur."""
 
         def length(a: Array, b: Array, spread: Array) -> Array:
-            least = 4 * float(jnp.finfo(a.dtype).eps) * (jnp.abs(a) + spread[None])
+            least = 4 * max(float(jnp.finfo(a.dtype).eps), epsilon) * (jnp.abs(a) + spread[None])
             return jnp.max((jnp.abs(b - a) / least).reshape(len(a), -1), axis=1, initial=0)
 
         parts = zip(*map(jax.tree.leaves, self), strict=True)
@@ -56,6 +56,7 @@ class Subject(NamedTuple):
     function: Callable[[PyTree, PyTree], Array]
     is_log: bool  # whether it is the exponential that must be continuous
     matters: Callable[[PyTree], Array]  # whether there is mass to speak of at one point
+    epsilon: float  # of the user's floats, in which the parameters and `fn` are rounded
 
 
 def has_moving_jump(subject: Subject, variation: Variation, paths: Paths) -> Any:
@@ -75,12 +76,12 @@ def has_moving_jump(subject: Subject, variation: Variation, paths: Paths) -> Any
         return jax.vmap(lambda x: subject.function(variation.parameters, x))(points)
 
     def inspect() -> Array:
-        tight = _bisect(outcomes, values, paths)
-        near = _ZOOM / jnp.minimum(2 * tight.lengths(), 1)
+        tight = _bisect(outcomes, values, paths, subject.epsilon)
+        near = _ZOOM / jnp.minimum(2 * tight.lengths(subject.epsilon), 1)
         shares = [-_ZOOM * near, -near, 0, 1, near, _ZOOM * near]
         points = jax.tree.map(lambda *x: jnp.stack(x), *map(tight.at, shares))
         heavy = jnp.any(jax.vmap(jax.vmap(subject.matters))(take(points, np.array([1, 4]))), axis=0)
-        broken = _is_broken(jax.vmap(values)(points), subject.is_log)
+        broken = _is_broken(jax.vmap(values)(points), subject)
         return jnp.any(heavy & broken & _moves(switches, variation, tight))
 
     flips = jnp.any(_differ(outcomes(paths.start), outcomes(paths.stop)))
@@ -91,7 +92,7 @@ def is_singular_end(subject: Subject, parameters: PyTree, end: Array, inner: Arr
     """Whether the function has a pole at `end`, or leaves it too steeply for floats to follow."""
     points = end + (inner - end) * jnp.asarray([_ZOOM**2, _ZOOM, 1], inner.dtype)
     values = jax.vmap(lambda x: subject.function(parameters, x))(points)
-    broken = _is_broken(jnp.append(values, values[::-1])[:, None], subject.is_log)[0]
+    broken = _is_broken(jnp.append(values, values[::-1])[:, None], subject)[0]
     return jnp.isfinite(end) & broken & subject.matters(points[1])
 
 
@@ -108,7 +109,9 @@ def _differ(first: list[Array], second: list[Array]) -> Array:
     return jnp.any(jnp.stack([_any_per_row(_flipped(*pair)) for pair in pairs]), axis=0)
 
 
-def _bisect(outcomes: Callable[..., Any], values: Callable[..., Any], whole: Paths) -> Paths:
+def _bisect(
+    outcomes: Callable[..., Any], values: Callable[..., Any], whole: Paths, epsilon: float
+) -> Paths:
     """Close in on a flip. Of two halves that both have one, follow the greater change."""
 
     def halve(state: Any) -> Any:
@@ -120,7 +123,7 @@ def _bisect(outcomes: Callable[..., Any], values: Callable[..., Any], whole: Pat
         early, late = (_differ(take(seen, i), take(seen, i + 1)) for i in (0, 1))
         changes = jnp.nan_to_num(jnp.abs(jnp.diff(heights, axis=0)))
         first = early & (~late | (changes[0] >= changes[1]))
-        going = (early | late) & (part.lengths() > 1)
+        going = (early | late) & (part.lengths(epsilon) > 1)
         start, stop = choose(going & ~first, middle, start), choose(going & first, middle, stop)
         return step + 1, jnp.any(going), start, stop
 
@@ -129,21 +132,20 @@ def _bisect(outcomes: Callable[..., Any], values: Callable[..., Any], whole: Pat
     return whole._replace(start=start, stop=stop)
 
 
-def _noise(size: Array) -> Array:
+def _noise(size: Array, epsilon: float) -> Array:
     """A change in a value of this size that rounding could explain, cancellation included."""
-    epsilon = float(np.finfo(default_float()).eps)
     return epsilon**0.5 + 16 * epsilon * jnp.abs(size)
 
 
-def _is_broken(values: Array, is_log: bool) -> Array:
+def _is_broken(values: Array, subject: Subject) -> Array:
     """`values` has six rows: far, near and nearest on one side, then the reverse on the other."""
-    if is_log:
+    if subject.is_log:
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
         peak = jnp.max(values[1:5], axis=0)
-        values, noise = jnp.exp(values - peak[None]), _noise(peak)
+        values, noise = jnp.exp(values - peak[None]), _noise(peak, subject.epsilon)
     else:
         peak = jnp.max(jnp.abs(values[1:5]), axis=0)
-        noise = _noise(jnp.zeros_like(peak)) * peak
+        noise = _noise(jnp.zeros_like(peak), subject.epsilon) * peak
     near = jnp.ptp(values[1:5], axis=0)
     far = jnp.maximum(jnp.abs(values[0] - values[1]), jnp.abs(values[5] - values[4]))
     return (peak == jnp.inf) | (near > jnp.fmax(_FADING * far, noise))

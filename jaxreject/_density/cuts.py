@@ -4,11 +4,11 @@ The scale of the mass is unknown, so a wide cell is cut in the exponent and a na
 middle. Any float is then reached in about as many cuts as it has bits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreject._density.domain import Domain
 from jaxreject._jax.arrays import default_float, is_float
@@ -24,25 +24,32 @@ class Root(NamedTuple):
     open_below: Array
     open_above: Array
 
-    def is_outermost(self, low: Array, high: Array) -> Array:
-        """Whether each cell comes within two octaves of the reach."""
-        low, high, *root = (v.astype(default_float()) for v in (low, high, self.low, self.high))
-        below = self.open_below[None] & (low < root[0][None] / 4)
-        return jnp.any(below | (self.open_above[None] & (high > root[1][None] / 4)), axis=1)
+    def is_at_reach(self, low: Array, high: Array) -> Array:
+        """Whether each cell touches a face that only the range of the draws has put there."""
+        below = self.open_below[None] & (low <= self.low[None])
+        return jnp.any(below | (self.open_above[None] & (high >= self.high[None])), axis=1)
 
 
-def make_root(domain: Domain) -> Root:
+def make_root(domain: Domain, drawn: np.dtype) -> Root:
+    """The reach is that of the dtype in which points are `drawn`."""
     low, high = (jnp.ravel(end) for end in domain)
     if is_float(low):
-        most = 2.0 ** (np.finfo(low.dtype).maxexp - 2)
+        most = 2.0 ** (np.finfo(drawn).maxexp - 2)
         finite = jnp.maximum(
             *(jnp.where(jnp.isfinite(end), jnp.abs(end), 0) for end in (low, high))
         )
-        near = jnp.clip(finite * 2.0**20, _REACH_IN_SEVERAL_DIMENSIONS, most)
+        near = jnp.clip(on_grid(finite * 2.0**20, drawn), _REACH_IN_SEVERAL_DIMENSIONS, most)
         reach = near if len(low) > 1 else jnp.full_like(low, most)
     else:
-        reach = jnp.full_like(low, min(np.iinfo(low.dtype).max - 1, 2**53))
+        reach = jnp.full_like(low, min(np.iinfo(drawn).max - 1, 2**53))
     return Root(jnp.maximum(low, -reach), jnp.minimum(high, reach), low < -reach, high > reach)
+
+
+def on_grid(x: Array, dtype: np.dtype) -> Array:
+    """The nearest number of that dtype. XLA would skip a cast there and back."""
+    if x.dtype == dtype or not is_float(x):
+        return x
+    return lax.reduce_precision(x, np.finfo(dtype).nexp, np.finfo(dtype).nmant)
 
 
 def finest_width(dtype: np.dtype) -> float:
@@ -50,10 +57,11 @@ def finest_width(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).tiny) * 2.0**12
 
 
-def cut(low: Array, high: Array) -> tuple[Array, Array]:
+def cut(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
     """Elementwise, the upper end of the lower half and the lower end of the upper half.
 
-    Between adjacent floats the halves are the two ends themselves.
+    Between adjacent floats the halves are the two ends themselves. A cut falls on a number of the
+    `drawn` dtype where it can, so that rounding keeps a draw in its cell.
     """
     if not is_float(low):
         wide = _float_cut(low.astype(default_float()), high.astype(default_float()))
@@ -67,6 +75,9 @@ def cut(low: Array, high: Array) -> tuple[Array, Array]:
         middle = jnp.clip(middle, low, jnp.maximum(high - 1, low))
         return middle, middle + 1
     middle = _float_cut(low, high)
+    if drawn is not None:
+        rounded = on_grid(middle, drawn)
+        middle = jnp.where((low < rounded) & (rounded < high), rounded, middle)
     straddles = (low < 0) & (high > 0)
     room = (
         (low < middle) & (middle < high) & (straddles | (high - low >= 2 * finest_width(low.dtype)))

@@ -57,6 +57,10 @@ def parse_domain(domain: Any, point: PyTree) -> Domain:
     low, high = (
         parse_end(*end) for end in zip(domain_ends(domain), ("ceil", "floor"), strict=True)
     )
+    if jax.tree_util.treedef_is_leaf(structure) and not is_traced(domain):
+        ends = np.broadcast_arrays(*(np.asarray(end, float) for end in domain))
+        for pair in set(zip(*(end.ravel().tolist() for end in ends), strict=True)):
+            _check_range(pair[0], pair[1], leaves[0].dtype)
     for ends in zip(low, high, strict=True):
         if not is_traced(ends) and not np.all(_ordered(*map(np.asarray, ends))):
             raise ValueError(
@@ -65,6 +69,20 @@ def parse_domain(domain: Any, point: PyTree) -> Domain:
                 "dimensions write (lows, highs), not one pair per coordinate."
             )
     return Domain(structure.unflatten(low), structure.unflatten(high))
+
+
+def _check_range(low: float, high: float, dtype: np.dtype) -> None:
+    with np.errstate(over="ignore"):
+        has_float = np.nextafter(np.float32(low), np.float32(np.inf)) < np.float32(high)
+    holds = {
+        "float32": has_float and max(-low, high) > np.finfo(np.float32).tiny.item(),
+        "int32": low < 2**31 - 1 and high > -(2**31),
+    }
+    if low < high and not holds.get(dtype.name, True):
+        raise ValueError(
+            f"domain=({low}, {high}) holds no {dtype}, so the draws need x64: call "
+            'jax.config.update("jax_enable_x64", True) first. Or shift and rescale the variable.'
+        )
 
 
 def domain_ends(domain: Any) -> tuple[Any, Any]:

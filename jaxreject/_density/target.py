@@ -7,81 +7,130 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreject._density.domain import Domain, parse_domain
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace_with_args
-from jaxreject._jax.arrays import PyTree, default_float, tree_zeros
+from jaxreject._jax.arrays import (
+    PyTree,
+    as_array,
+    default_float,
+    is_float,
+    step_towards,
+    tree_zeros,
+)
 from jaxreject._jax.pytrees import Struct, static
+from jaxreject._jax.wide import narrowed, widened
 from jaxreject._status import Cause, Fault
 
 LogDensity = Callable[..., Any]
 
 
 class Target(Struct):
-    """Its leaves are the target's parameters: all that a derivative can enter by."""
+    """Its leaves are the target's parameters: all that a derivative can enter by.
+
+    A *widened* one works in 64 bits for a user whose draws have 32.
+    """
 
     function: Traced
     args: tuple[Any, ...]  # the arrays among them
     domain: Domain | None
-    point_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
+    drawn_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
     point_structure: Any = static()
+    is_widened: bool = static(default=False)
+
+    @property
+    def needs_x64(self) -> bool:
+        return self.is_widened
+
+    @property
+    def point_leaves(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return widened(self.drawn_leaves) if self.is_widened else self.drawn_leaves
 
     @property
     def point(self) -> PyTree:
-        """The shape and dtype of one point."""
+        """The shape and dtype of one point, as the function takes it."""
         return self.point_structure.unflatten(self.point_leaves)
 
     @property
+    def drawn(self) -> PyTree:
+        """The same, as the user gets it."""
+        return self.point_structure.unflatten(self.drawn_leaves)
+
+    @property
     def dimension(self) -> int:
-        return sum(math.prod(leaf.shape) for leaf in self.point_leaves)
+        return sum(math.prod(leaf.shape) for leaf in self.drawn_leaves)
 
     @property
     def cost(self) -> int:
         return max(self.function.formula.program.cost, 1)
 
+    @property
+    def users_x64(self) -> bool:
+        """The setting under which the user built it."""
+        return self.function.formula.x64 and not self.is_widened
+
     def formula(self, point: PyTree) -> Array:
         """The user's function at one point, whatever the domain."""
-        return jnp.asarray(self.function(point, self.args)).astype(default_float())
+        value = self.function(widened(point) if self.is_widened else point, self.args)
+        return value.astype(default_float())
 
     def log_density(self, point: PyTree) -> Array:
         """The same, but -inf outside the domain."""
         if self.domain is None:
             return self.formula(point)
-        return jnp.where(self.domain.contains(point), self.formula(point), -jnp.inf)
+        inside = self.domain.contains(widened(point) if self.is_widened else point)
+        return jnp.where(inside, self.formula(point), -jnp.inf)
+
+    def into_domain(self, points: Array) -> Array:
+        """Move points that rounded onto an open end to the nearest float inside, in their dtype."""
+        assert self.domain is not None
+        if not is_float(points):
+            return points
+        low, high = (end.astype(points.dtype) for end in self.domain)
+        inner = (step_towards(low, high), step_towards(high, low))
+        return jnp.clip(points, *(jnp.broadcast_to(end, points.shape) for end in inner))
+
+    def as_drawn(self, points: Array) -> Array:
+        """Rounded to the dtype of the draws, and still inside the domain."""
+        return self.into_domain(narrowed(points)) if self.is_widened else points
+
+    def for_user(self, values: Any) -> Any:
+        """In the user's own dtypes."""
+        return narrowed(values) if self.is_widened else values
 
     def pinned(self) -> "Target":
         return dataclasses.replace(self, function=self.function.pinned())
 
-    def require_same_precision(self) -> None:
-        built = np.dtype(np.float64 if self.function.formula.x64 else np.float32)
-        if built != default_float():
-            raise TypeError(
-                f"This sampler was built in {built}, but JAX's default float is now "
-                f"{default_float()}. Build it again under the current x64 setting."
-            )
-
     def domain_fault(self) -> Fault:
         """Traced ends cannot be checked until they run."""
-        empty = self.domain is not None and self.domain.is_empty()
+        empty: Any = False
+        if self.domain is not None:
+            empty = self.for_user(self.domain).is_empty()
         return Fault.when(empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
 
 
 def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> Target:
     """Check the user's inputs for points like `point`, a pytree with shapes and dtypes."""
+    point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), point)
+    parsed = None if domain is None else parse_domain(domain, point)
+    function, arrays = trace_density(log_density, point, args)
+    leaves, structure = jax.tree.flatten(point)
+    return Target(function, tuple(map(as_array, arrays)), parsed, tuple(leaves), structure)
+
+
+def trace_density(
+    log_density: LogDensity, point: PyTree, args: Any, widens: bool = False
+) -> tuple[Traced, tuple[Any, ...]]:
     if not callable(log_density):
         raise TypeError(
             f"log_density must be a function of one point, got {type(log_density).__name__}. "
             "For a distribution object, pass its log_prob method."
         )
-    point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), point)
-    parsed = None if domain is None else parse_domain(domain, point)
     with explained_trace_errors("log_density"):
-        function, args = trace_with_args(log_density, (point,), check_args(args))
+        function, arrays = trace_with_args(log_density, (point,), check_args(args), widens)
     _check_scalar(function.output, point)
-    leaves, structure = jax.tree.flatten(point)
-    return Target(function, args, parsed, tuple(leaves), structure)
+    return function, arrays
 
 
 def check_args(args: Any) -> tuple[PyTree, ...]:

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreject._jax.arrays import PyTree, as_array, default_float, detach, is_inexact, is_traced
+from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
 from jaxreject._jax.programs import Program, lift
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
 from jaxreject._jax.running import run_program
+from jaxreject._jax.wide import has_x64, widened
 
 _CONVERSION_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -89,7 +90,7 @@ def trace(function: Callable[..., Any], *inputs: PyTree, makes_draws: bool = Fal
     leaves, structure = flatten(output)
     signature = structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     origin = None if is_traced(numbers) else (function, like)
-    mesh, x64 = jax.sharding.get_abstract_mesh(), default_float() == np.float64
+    mesh, x64 = jax.sharding.get_abstract_mesh(), has_x64()
     formula = Formula(program, signature, mesh, x64, origin)
     return Traced(numbers, np.array(list(map(is_traced, numbers)), bool), formula)
 
@@ -120,18 +121,26 @@ class _WithArgs:
         return self.function(*inputs[:-1], *self.skeleton.filled(inputs[-1]))
 
 
-def trace_with_args(
-    function: Callable[..., Any], first: tuple[PyTree, ...], args: tuple[PyTree, ...]
-) -> tuple[Traced, tuple[Any, ...]]:
-    """Trace `function(*first, *args)`. The result takes `first` and the arrays returned with it.
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+    return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.canonicalize_dtype(dtype, True))
 
-    Python numbers count as arrays, unless the function needs to see a size or a flag among them.
+
+def trace_with_args(
+    function: Callable[..., Any], first: tuple[PyTree, ...], args: tuple[PyTree, ...], widens: bool
+) -> tuple[Traced, tuple[Any, ...]]:
+    """Trace `function(*first, *args)`. The result takes `first` and the arrays among `args`.
+
+    Those are returned with it, as they were given. Python numbers count as arrays, unless the
+    function needs to see a size or a flag among them.
     """
 
     def attempt(is_taken: Callable[[Any], bool]) -> tuple[Traced, tuple[Any, ...]]:
         skeleton, leaves = Skeleton.of(args, is_taken)
-        arrays = tuple(map(as_array, leaves))
-        return trace(_WithArgs(function, skeleton), *first, arrays), arrays
+        like = tuple(_type_of(leaf) for leaf in leaves)
+        return trace(
+            _WithArgs(function, skeleton), *first, widened(like) if widens else like
+        ), leaves
 
     try:
         return attempt(is_array)

@@ -7,6 +7,10 @@ from jax import Array
 from jaxreject._jax.words import Words
 
 NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept test can resolve
+# Beyond these, rounding visibly distorts the draws. A bound on the rounding in a log-density is ten
+# to thirty times its usual size.
+MOST_NOISE = 1.0
+MOST_ON_ONE_FLOAT = 0.1
 
 
 def rounding_allowance(*terms: Array) -> Array:
@@ -31,4 +35,4 @@ def log_ratio(log_density: Array, *log_height_terms: Array) -> Array:
 
 def accept(words: Words, log_probability: Array) -> Array:
     """True with the given probability, resolved to 2^-32 in float32."""
-    return words.uniform() <= jnp.exp(log_probability)
+    return words.uniform((), log_probability.dtype) <= jnp.exp(log_probability)

@@ -20,6 +20,7 @@ class Request(Struct):
     source: Source
     start: Count | None  # None is row 0, known at compile time
     max_proposals: Count | None
+    is_stale: Array  # the envelope was built for other parameters, so no row is valid
     rows: int = static()
     block_size: int = static()
 

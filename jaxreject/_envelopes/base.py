@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Request
+from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.pytrees import Struct
 from jaxreject._proposals.base import Proposal
 from jaxreject._status import Fault, Guarantee
@@ -66,6 +67,10 @@ class Envelope(Struct, abc.ABC):
     def support(self) -> Proposal | None:
         """A law outside whose support no draw can land, if that may cut the target off."""
         return None
+
+    def edges(self) -> PyTree:
+        """The parameters that may move that support."""
+        return ()
 
     def marks(self) -> Marks:
         raise NotImplementedError("An envelope that sets has_marks gives them.")

@@ -10,9 +10,8 @@ from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span, flag
 
 # In epsilons. A product needs padding only because XLA may fuse it into a sum unrounded, or
-# regroup constant factors; a quotient may also become a product with the reciprocal.
+# regroup constant factors.
 PRODUCT_ERROR = 2
-QUOTIENT_ERROR = 3
 
 
 def negate(x: Span) -> Span:
@@ -66,6 +65,10 @@ def _holds_zero(x: Span) -> Array:
     return x.lo == 0 if x.is_constant else (x.lo <= 0) & (x.hi >= 0)
 
 
+def _quotient_roundings(like: Array) -> float:
+    return fl.quotient_error(like) / fl.epsilon(like)
+
+
 def _is_exact_factor(c: Array) -> Array:
     """Whether it is a power of two."""
     if fl.is_static(c):
@@ -94,8 +97,9 @@ def _scale(x: Span, factor: Span, divide: bool) -> Span:
         undefined = fl.either(fl.both(shrinks, x.magnitude == INF), fl.both(grows, _holds_zero(x)))
         flags = sp.merge(flags, flag(undefined, NAN))
         ends = [fl.unless_nan(end, 0.0) for end in ends]
-    error = fl.epsilon(c) * (QUOTIENT_ERROR if divide else PRODUCT_ERROR)
-    pad = where(_is_exact_factor(c), np.zeros((), c.dtype), error)
+    error = fl.quotient_error(c) if divide else PRODUCT_ERROR * fl.epsilon(c)
+    is_exact = fl.both(_is_exact_factor(c), np.bool_(not divide or _quotient_roundings(c) <= 3))
+    pad = where(is_exact, np.zeros((), c.dtype), error)
     flips = fl.module(c).signbit(c)
     lo, hi = fl.down(where(flips, ends[1], ends[0]), pad), fl.up(where(flips, *ends), pad)
     result = Span(lo, hi, flags=flags, loose=x.loose)
@@ -104,7 +108,7 @@ def _scale(x: Span, factor: Span, divide: bool) -> Span:
     # Disguise the constant, or XLA may move it onto a later factor, where it can underflow.
     slope = apply(x.form.slope, where(x.form.radius < 0, 0.0, c))
     form = Form(slope, apply(x.form.offset), apply(x.form.radius, abs(c)))
-    return sp.with_form(result, form, 2 if divide else 1.5)
+    return sp.with_form(result, form, _quotient_roundings(c) - 1 if divide else 1.5)
 
 
 def _corners(a: Span, b: Span, divide: bool) -> Span:
@@ -116,7 +120,7 @@ def _corners(a: Span, b: Span, divide: bool) -> Span:
             spilled = sp.spilled(value, p, q)
             overflow = fl.either(overflow, spilled & (q != 0) if divide else spilled)
             values.append(fl.unless_nan(value, 0.0))
-    error = fl.epsilon(a.lo) * (QUOTIENT_ERROR if divide else PRODUCT_ERROR)
+    error = fl.quotient_error(a.lo) if divide else PRODUCT_ERROR * fl.epsilon(a.lo)
     lo, hi = fl.down(fl.minimum(*values), error), fl.up(fl.maximum(*values), error)
     return Span(lo, hi, flags=sp.merge(a.flags, b.flags, flag(overflow, OVERFLOW)))
 
@@ -166,10 +170,10 @@ def divide(a: Span, b: Span) -> Span:
     if a.is_constant:
         return _over(a.lo, b, result)
     ends = 1 / b.hi, 1 / b.lo
-    error = QUOTIENT_ERROR * fl.epsilon(b.lo)
+    error = fl.quotient_error(b.lo)
     inverse = Span(fl.down(ends[0], error) - fl.tiny(b.lo), fl.up(ends[1], error) + fl.tiny(b.lo))
     form = _product_form(a, _over(1.0, b, inverse))
-    return sp.prune(sp.with_form(result.replace(loose=True), form, 4))
+    return sp.prune(sp.with_form(result.replace(loose=True), form, _quotient_roundings(a.lo) + 1))
 
 
 def _over(c: Array, x: Span, result: Span) -> Span:
@@ -177,7 +181,7 @@ def _over(c: Array, x: Span, result: Span) -> Span:
     sag = (x.hi - x.lo) / fl.minimum(abs(x.lo), abs(x.hi))
     sag = sag * sag / 4
     below, above = (sag * (fl.maximum(v, 0.0) + fl.tiny(sag)) for v in (result.hi, -result.lo))
-    error = QUOTIENT_ERROR * fl.epsilon(sag) * result.magnitude
+    error = fl.quotient_error(sag) * result.magnitude
     return chord(x, (c / x.lo, c / x.hi), result, (below, above), error)
 
 
@@ -196,6 +200,8 @@ def chord(
     gradient = (ends[1] - ends[0]) / width  # NaN on a point, which `prune` makes flat.
     offset = ends[0] + (gradient * (x.form.offset - x.lo) + 0.5 * (above - below))
     flushed = fl.tiny(width) * width
+    if _quotient_roundings(width) > 3:  # more than `with_form` allows for the gradient's division
+        error = error + fl.quotient_error(width) * abs(ends[1] - ends[0])
     radius = abs(gradient) * x.form.radius + 0.5 * (above + below) + (error + flushed)
     return sp.prune(sp.with_form(result, Form(gradient * x.form.slope, offset, radius)))
 

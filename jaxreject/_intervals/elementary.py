@@ -46,7 +46,8 @@ def _exponential(x: Span, function: Callable[[Array], Array], rate: float, base:
     ends = function(x.lo), function(x.hi)
     # XLA may compute exp(a) exp(b) as exp(a + b), and so round the exponent.
     errors = [
-        fl.library_epsilon(v) * (4 if base else 8) + fl.epsilon(v) * fl.minimum(abs(v), 1100.0)
+        (fl.allowance("exp", v, 4) if base else fl.allowance("expm1", v, 8))
+        + fl.epsilon(v) * fl.minimum(abs(v), 1100.0)
         for v in (x.lo, x.hi)
     ]
     if base:
@@ -55,7 +56,7 @@ def _exponential(x: Span, function: Callable[[Array], Array], rate: float, base:
         lo = where(x.lo >= 0, fl.maximum(lo, 1.0), lo)
     else:
         lo, hi = fl.maximum(fl.down(ends[0], errors[0]), -1.0), fl.up(ends[1], errors[1])
-    overflow = (hi == INF) & (x.lo < INF)
+    overflow = sp.spilled(hi, x.hi) | sp.spilled(lo, x.lo)
     result = Span(lo, hi, flags=sp.merge(x.flags, flag(overflow, OVERFLOW)))
     sag = (hi - lo) * fl.minimum((x.hi - x.lo) * (rate / 8), 1.0)
     return ar.chord(x, ends, result, (sag, 0.0), fl.maximum(*errors) * result.magnitude)
@@ -75,7 +76,6 @@ def expm1(x: Span) -> Span:
 
 def _logarithm(x: Span, function: Callable[[Array], Array], error: float) -> Span:
     ends = function(x.lo), function(x.hi)
-    error *= fl.library_epsilon(x.lo)
     result = Span(fl.down(ends[0], error), fl.up(ends[1], error), flags=x.flags)
     rise = result.hi - result.lo
     # The sag is Hoeffding's lemma.
@@ -83,11 +83,11 @@ def _logarithm(x: Span, function: Callable[[Array], Array], error: float) -> Spa
 
 
 def log(x: Span) -> Span:
-    return _logarithm(restrict(x, 0.0), lax.log, 3)
+    return _logarithm(restrict(x, 0.0), lax.log, fl.allowance("log", x.lo, 3))
 
 
 def log1p(x: Span) -> Span:
-    return _logarithm(restrict(x, -1.0), lax.log1p, 6)
+    return _logarithm(restrict(x, -1.0), lax.log1p, fl.allowance("log1p", x.lo, 6))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +106,9 @@ class Monotone:
         x = restrict(x, *self.domain)
         ends = at_ends(self.function, x)
         errors = [
-            fl.library_epsilon(v) * (self.error(v) if callable(self.error) else self.error)
+            fl.allowance(
+                self.function.__name__, v, self.error(v) if callable(self.error) else self.error
+            )
             for v in (x.lo, x.hi)
         ]
         first, last = (0, 1) if self.rises else (1, 0)
@@ -115,7 +117,7 @@ class Monotone:
             lo, hi = fl.maximum(lo, self.image[0]), fl.minimum(hi, self.image[1])
         result = Span(lo, hi, flags=x.flags)
         if self.overflows:
-            result = result.flagged(flag(result.magnitude == INF, OVERFLOW))
+            result = result.flagged(flag(sp.spilled(result.magnitude, x.magnitude), OVERFLOW))
         error = fl.maximum(*errors) * result.magnitude
         return ar.chord(x, ends, result, sags(x, self.bend(x, result)), error)
 

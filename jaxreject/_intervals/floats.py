@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxreject._intervals import platforms
+
 Array = Any  # A JAX array, a NumPy array or a Python scalar.
 INF = float("inf")
 
@@ -96,8 +98,27 @@ def tiny(value: Array) -> float:
 
 
 def library_epsilon(value: Array) -> float:
-    """The unit of error of XLA's special functions, which lose more bits in float64."""
-    return epsilon(value) * (64 if value.dtype == np.float64 else 1)
+    """The unit of error of XLA's special functions, which lose more bits in float64.
+
+    Those with no figure of their own on this device are made of logarithms and exponentials.
+    """
+    if value.dtype == np.float64:
+        return 64 * epsilon(value)
+    return epsilon(value) * max(1, *(platforms.errors().get(op, 0) for op in ("log", "exp", "div")))
+
+
+def allowance(op: str, value: Array, on_cpu: Array) -> Array:
+    """The relative error of two evaluations of `op`, given the CPU's in its library epsilons."""
+    if value.dtype == np.float64 or op not in platforms.errors():
+        return on_cpu * library_epsilon(value)
+    return (on_cpu + 2.25 * platforms.errors()[op]) * epsilon(value)
+
+
+def quotient_error(value: Array) -> float:
+    """A quotient may become a product with the reciprocal."""
+    return (3 + 2.25 * platforms.errors().get("div", 0) * (value.dtype != np.float64)) * epsilon(
+        value
+    )
 
 
 def down(value: Array, error: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxreject._intervals import arithmetic as ar
 from jaxreject._intervals import floats as fl
-from jaxreject._intervals import integers
+from jaxreject._intervals import integers, underflow
 from jaxreject._intervals import reductions as rd
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.errors import UnsupportedPrimitive
@@ -30,7 +30,7 @@ def dot_general(a: Span, b: Span, dimension_numbers: Any) -> Span:
     a = laid_out(a, (*a_batch, *rows, *a_summed), range(first_column, first_summed))
     b = laid_out(b, (*b_batch, *columns, *b_summed), range(first_row, first_column))
     shape = np.broadcast_shapes(a.shape, b.shape)
-    multiply = ar.multiply if fl.is_float(a.lo) else integers.multiply
+    multiply = underflow.flagging(ar.multiply) if fl.is_float(a.lo) else integers.multiply
     products = sp.expand(multiply(*sp.align(a, b)), shape)
     return rd.reduce_sum(products, tuple(range(first_summed, len(shape))), fl.dot_error)
 

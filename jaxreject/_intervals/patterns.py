@@ -165,6 +165,12 @@ def _is_nan(graph: Graph, node: Node) -> Node | None:
     return test if node.op == "ne" else graph.apply("not", [test], node)
 
 
+def _already_whole(_: Graph, node: Node) -> Node | None:
+    """So that round(k) != k, as in a probability mass function, is known to be false."""
+    source = _peel(node.args[0], "convert_element_type")
+    return node.args[0] if source is not None and source.dtype.kind in "iub" else None
+
+
 def _unscaled(node: Node) -> tuple[Node, list[Node]]:
     """Strip negations and constant factors: what is left, and the steps from the inside out."""
     steps: list[Node] = []
@@ -254,6 +260,7 @@ _PATTERNS: dict[str, Callable[[Graph, Node], Node | None]] = {
     "or": _short_circuit,
     "eq": _is_nan,
     "ne": _is_nan,
+    **dict.fromkeys(("round", "floor", "ceil"), _already_whole),
     "dot_general": _inner_product,
     "reduce_sum": _quadratic_form,
 }

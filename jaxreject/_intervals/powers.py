@@ -42,9 +42,9 @@ def power(x: Span, y: Span) -> Span:
     if y.is_constant and y.flags is None and fl.is_static(y.lo) and y.lo.size == 1:
         exponent = float(y.lo.item())
         if exponent.is_integer() and abs(exponent) <= 64:
-            return sp.widen(integer_power(x, int(exponent)), 2 * fl.library_epsilon(x.lo))
+            return sp.widen(integer_power(x, int(exponent)), fl.allowance("pow", x.lo, 2))
     result = _power_interval(x, y)
-    error = POWER_ERROR * fl.library_epsilon(x.lo) * result.magnitude
+    error = fl.allowance("pow", x.lo, POWER_ERROR) * result.magnitude
     if y.is_constant:
         return _with_chord(x, y.lo, result, error)
     form = el.exp(ar.multiply(y, el.log(sp.expand(x, result.shape)))).form
@@ -69,7 +69,7 @@ def _power_interval(x: Span, y: Span) -> Span:
     exponents = (y.lo,) if y.is_constant else (y.lo, y.hi)
     corners = [(jnp.power(p, q), p, q) for p in (least, most) for q in exponents]
     values = [value for value, _, _ in corners]
-    error = POWER_ERROR * fl.library_epsilon(x.lo)
+    error = fl.allowance("pow", x.lo, POWER_ERROR)
     lo, hi = fl.minimum(*values) * (1 - error), fl.maximum(*values) * (1 + error)
     hi = where(fl.both(most <= 1, y.lo >= 0), fl.minimum(hi, 1.0), hi)
     signed = fl.both(fl.either(odd, ~single), jnp.signbit(x.lo))

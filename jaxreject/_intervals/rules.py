@@ -11,7 +11,16 @@ from jax import lax
 from jaxreject._intervals import arithmetic as ar
 from jaxreject._intervals import elementary as el
 from jaxreject._intervals import floats as fl
-from jaxreject._intervals import indexing, integers, linalg, logsumexp, powers, special, tables
+from jaxreject._intervals import (
+    indexing,
+    integers,
+    linalg,
+    logsumexp,
+    powers,
+    special,
+    tables,
+    underflow,
+)
 from jaxreject._intervals import piecewise as pw
 from jaxreject._intervals import reductions as rd
 from jaxreject._intervals import span as sp
@@ -117,6 +126,13 @@ _FLOAT: dict[str, Rule] = {
 }
 
 
+_FLOAT |= {op: underflow.flagging(_FLOAT[op]) for op in ("mul", "div", "square", "pow")}
+_FLOAT |= {
+    op: underflow.flagging(_FLOAT[op], zero_is_safe=True)
+    for op in ("exp", "exp2", "erfc", "logistic", "library.ndtr")
+}
+
+
 def _elementwise(x: Span) -> dict[str, Rule]:
     return _FLOAT if fl.is_float(x.lo) else _INTEGER if fl.is_integer(x.lo) else _BOOLEAN
 
@@ -128,7 +144,9 @@ def _converted(x: Span, dtype: Any) -> Span:
 
 
 def _integer_power(node: Node, x: Span) -> Span:
-    return (powers.integer_power if fl.is_float(x.lo) else integers.power)(x, node.params["y"])
+    if not fl.is_float(x.lo):
+        return integers.power(x, node.params["y"])
+    return underflow.flagging(functools.partial(powers.integer_power, n=node.params["y"]))(x)
 
 
 def _round(node: Node, x: Span) -> Span:
@@ -269,6 +287,10 @@ _GENERAL: dict[str, Rule] = {
 }
 
 
+# These keep a zero or an infinity as it is, so they need not look for one that is gone.
+_PASSING = {"neg", "abs", "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "slice"}
+
+
 def apply_rule(node: Node, operands: list[Span]) -> Span | list[Span]:
     """Bound the result of a node that depends on the point."""
     if node.op in _GENERAL:
@@ -281,4 +303,4 @@ def apply_rule(node: Node, operands: list[Span]) -> Span | list[Span]:
         return [sp.expand(x, x.shape) for x in result]
     if result.lo.dtype != node.dtype:
         raise UnsupportedPrimitive(node.op, f"from {operands[0].lo.dtype} to {node.dtype}")
-    return sp.expand(result, node.shape)
+    return sp.expand(result if node.op in _PASSING else underflow.recovered(result), node.shape)

@@ -13,7 +13,8 @@ from jaxreject._intervals import floats as fl
 from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._jax.fences import stored
 
-# Bits of `Span.flags`. VOID means NaN throughout the box, and comes with NAN.
+# Bits of `Span.flags`. VOID means NaN throughout the box, and comes with NAN. OVERFLOW means that
+# an infinity, a NaN or a zero may be there only because a value left the range, at either end.
 NAN, OVERFLOW, VOID = 1, 2, 4
 
 

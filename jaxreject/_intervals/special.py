@@ -27,7 +27,7 @@ def lgamma(x: Span) -> Span:
     """Convex between its poles, where it is +inf."""
     x = sp.tighten(x)
     ends = el.at_ends(lax.lgamma, x)
-    eps, gap, positive = fl.library_epsilon(x.lo), _to_pole(x), x.lo > 0
+    error, gap, positive = fl.allowance("lgamma", x.lo, 6), _to_pole(x), x.lo > 0
     ratio = (x.hi - x.lo) / gap
     # The second derivative is under 1/x + 1/x^2, and under (pi / sin(pi x))^2 left of zero.
     sag = 0.1251 * ratio * ratio * where(positive, gap + 1, 2.5)
@@ -40,11 +40,11 @@ def lgamma(x: Span) -> Span:
     left = where(gap > 0, fl.maximum(fl.unless_nan(least - sag, -INF), floor), floor)
     lo = where(x.lo >= 0, where(turns, _LGAMMA_MIN, least), left)
     hi = where(gap > 0, fl.maximum(*ends), INF)
-    absolute = eps * (64 + 16 * fl.minimum(reflected, 1e30))
-    result = Span(fl.down(lo, 6 * eps) - absolute, fl.up(hi, 6 * eps) + absolute)
+    absolute = fl.allowance("lgamma", x.lo, 64) + error * (8 / 3) * fl.minimum(reflected, 1e30)
+    result = Span(fl.down(lo, error) - absolute, fl.up(hi, error) + absolute)
     overflow = sp.spilled(ends[1], x.hi) & (x.hi > 1)
     result = result.flagged(x.flags, flag(overflow, OVERFLOW))
-    return ar.chord(x, ends, result, (sag, 0.0), 6 * eps * result.magnitude + absolute)
+    return ar.chord(x, ends, result, (sag, 0.0), error * result.magnitude + absolute)
 
 
 def digamma(x: Span) -> Span:

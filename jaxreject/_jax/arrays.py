@@ -75,7 +75,9 @@ def take(tree: T, index: Any) -> T:
 def put(tree: T, index: Array, values: T) -> T:
     """Set rows of every leaf. Indices out of range, negative ones included, are dropped."""
     return jax.tree.map(
-        lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False),
+        lambda leaf, new: leaf.at[index].set(
+            new.astype(leaf.dtype), mode="drop", wrap_negative_indices=False
+        ),
         tree,
         values,
     )

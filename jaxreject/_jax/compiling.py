@@ -15,10 +15,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxreject._jax.arrays import on_accelerator
 from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.wide import call_with_x64, has_x64, needs_x64, seal, unseal
 
 T = TypeVar("T")
 
@@ -32,22 +34,24 @@ _lock = threading.Lock()
 
 
 def compiled(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
-    """Keyword arguments are static. NaN is a marker here, so `jax_debug_nans` must not stop it."""
+    """Keyword arguments are static. NaN is a marker here, so `jax_debug_nans` must not stop it.
+
+    Sealed arguments arrive opened. If one needs x64, it is on and the results are sealed.
+    """
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> T:
         leaves, structure = flatten(args)
-        is_wide = hot and _is_eager() and _takes_wide_vectors()
+        is_hot = hot and _is_eager() and _takes_wide_vectors()
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        key = (function, structure, shapes, is_wide, *options.items())
+        key = (function, structure, shapes, is_hot, has_x64(), *options.items())
         with _lock:
             if key not in _programs:
                 _make_room()
-                _programs[key] = _jit(function, structure, options, is_wide)
+                _programs[key] = _Compiled(function, args, options, is_hot)
             _programs.move_to_end(key)
             program = _programs[key]
-        with jax.debug_nans(False):
-            return program(*leaves)
+        return program(leaves)
 
     return call
 
@@ -57,19 +61,36 @@ def compiled_hot(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, hot=True)
 
 
-def _jit(function: Callable[..., T], structure: Any, options: Any, is_wide: bool) -> Any:
-    def flat(*leaves: Any) -> T:
-        return function(*structure.unflatten(leaves), **options)
+class _Compiled:
+    def __init__(self, function: Any, args: Any, options: Any, is_hot: bool) -> None:
+        structure = flatten(args)[1]
+        output: list[Any] = []
+        widens = needs_x64(args) and not has_x64()
 
-    flat.__name__ = function.__name__
-    return jax.jit(flat, compiler_options=_WIDE_VECTORS if is_wide else None)
+        def flat(*leaves: Any) -> list[Any]:
+            result = function(*unseal(structure.unflatten(leaves)), **options)
+            results, shape = flatten(seal(jax.tree.map(jnp.asarray, result)) if widens else result)
+            output[:] = [shape]
+            return results
+
+        flat.__name__ = function.__name__
+        self.jitted = jax.jit(flat, compiler_options=_WIDE_VECTORS if is_hot else None)
+        self.widens, self.output = widens, output
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if self.widens and not _is_eager():
+            results = call_with_x64(self.jitted, *leaves)
+        else:
+            with jax.enable_x64(self.widens or has_x64()), jax.debug_nans(False):
+                results = self.jitted(*leaves)
+        return self.output[0].unflatten(results)
 
 
 def _make_room() -> None:
     used = _share_of_mappings_used()
     if used > _CROWDED or len(_programs) >= _MOST_PROGRAMS:
         for _ in range(-(-len(_programs) // 4)):
-            _programs.popitem(last=False)[1].clear_cache()
+            _programs.popitem(last=False)[1].jitted.clear_cache()
         gc.collect()
     if used > _NEARLY_FULL:
         warnings.warn(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import default_float
+from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.pytrees import Struct, static
 
 
@@ -29,6 +29,7 @@ class Packed(Struct):
         word = np.dtype(f"uint{8 * default_float().itemsize}")
 
         def encode(leaf: Array) -> Array:
+            leaf = leaf.astype(default_float()) if is_float(leaf) else leaf
             same_width = leaf.dtype.itemsize == word.itemsize
             bits = lax.bitcast_convert_type(leaf, word) if same_width else leaf.astype(word)
             return bits.reshape(len(leaf), -1).T
@@ -40,9 +41,9 @@ class Packed(Struct):
         leaves, row = [], 0
         for shape, dtype in self.fields:
             bits = self.words[row : row + math.prod(shape)].T.reshape(-1, *shape)
-            same_width = dtype.itemsize == bits.dtype.itemsize
+            kind = "f" if dtype.kind == "f" else "i"
             leaves.append(
-                lax.bitcast_convert_type(bits, dtype) if same_width else bits.astype(dtype)
+                lax.bitcast_convert_type(bits, f"{kind}{bits.dtype.itemsize}").astype(dtype)
             )
             row += math.prod(shape)
         return self.structure.unflatten(leaves)

@@ -42,7 +42,9 @@ class Struct:
         jax.tree_util.register_pytree_with_keys(cls, split_with_keys, join, split)
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        fields = ", ".join(
+            f"{name}={value}" for name, value in vars(self).items() if name[0] != "_"
+        )
         return f"{type(self).__name__}({fields})"
 
 

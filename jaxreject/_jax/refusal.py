@@ -8,12 +8,13 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxreject._jax.arrays import PyTree, default_float, is_float, is_traced
+from jaxreject._jax.arrays import PyTree, default_float, is_float, is_inexact, is_traced
+from jaxreject._jax.rules import with_rule
 
 
 def _raise(*_: Any, message: str) -> NoReturn:
@@ -42,22 +43,73 @@ def sensitivity(parameters: PyTree) -> Array:
 
 def refuse(value: PyTree, sensitive: Array, message: str) -> PyTree:
     """Return `value`, whose derivative through the `sensitivity` given raises `TypeError`."""
-    return _refuse(value, sensitive, message) if is_traced(sensitive) else value
+    if not is_traced(sensitive):
+        return value
+    if not all(map(is_inexact, jax.tree.leaves(value))) and _is_perturbed(sensitive):
+        return jax.tree.map(
+            lambda x: (
+                refuse(x, sensitive, message) if is_inexact(x) else _Guarded(x, sensitive, message)
+            ),
+            value,
+        )
+
+    def rule(value: PyTree, _: Array, tangents: list[Array]) -> list[Array]:
+        if not all(map(is_inexact, jax.tree.leaves(value))):
+            _raise(message=message)  # an integer has no tangent that could carry the refusal
+        return jax.tree.leaves(refused_tangent(value, tangents[0], message))
+
+    return with_rule(rule, value, sensitive)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _refuse(value: PyTree, sensitive: Array, message: str) -> PyTree:
-    return value
+def _is_perturbed(sensitive: Array) -> bool:
+    """Whether it is being differentiated now, and not later as part of a finished trace."""
+    calls = []
+    with_rule(lambda *_: calls.append(True) or [None], sensitive, sensitive)  # type: ignore[func-returns-value]
+    return bool(calls)
 
 
-@functools.partial(_refuse.defjvp, symbolic_zeros=True)
-def _refuse_jvp(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    (value, sensitive), (value_tangent, flowing) = primals, tangents
-    if isinstance(flowing, SymbolicZero):
-        return value, value_tangent
-    if not all(is_float(leaf) for leaf in jax.tree.leaves(value)):
-        _raise(message=message)  # an integer has no tangent that could carry the refusal
-    return _refuse(value, sensitive, message), refused_tangent(value, flowing, message)
+@jax.tree_util.register_pytree_node_class
+class _Guarded:
+    """Integers while they are being differentiated, which cannot carry a refusal in a tangent.
+
+    `stop_gradient` maps over this pytree, which then turns back into an array. Methods and
+    operators pass the refusal on, and any other use raises it.
+    """
+
+    def __init__(self, values: Any, sensitive: Any, message: str) -> None:
+        self._values, self._sensitive, self._message = values, sensitive, message
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], str]:
+        return (self._values, self._sensitive), self._message
+
+    @classmethod
+    def tree_unflatten(cls, message: str, leaves: Any) -> Any:
+        are_arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
+        return (refuse if are_arrays else cls)(leaves[0], leaves[1], message)
+
+    def __jax_array__(self) -> NoReturn:
+        _raise(message=self._message)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "dtype", "ndim", "size"):
+            return getattr(self._values, name)
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if not callable(getattr(self._values, name)):
+            self.__jax_array__()
+        return functools.partial(self._call, name)
+
+    def _call(self, name: str, *args: Any, **options: Any) -> Any:
+        return refuse(getattr(self._values, name)(*args, **options), self._sensitive, self._message)
+
+
+for (
+    _name
+) in "getitem add radd sub rsub mul rmul truediv rtruediv pow neg eq ne lt le gt ge".split():  # noqa: SIM905
+    setattr(_Guarded, f"__{_name}__", functools.partialmethod(_Guarded._call, f"__{_name}__"))
 
 
 def refused_tangent(value: PyTree, flowing: Array, message: str) -> PyTree:

@@ -95,9 +95,9 @@ class Words:
         )
         return words
 
-    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+    def uniform(self, shape: tuple[int, ...] = (), dtype: Any = None) -> Array:
         """Floats in the open interval (0, 1), in steps of 2^-32 near zero (2^-64 in float64)."""
-        dtype = default_float()
+        dtype = default_float() if dtype is None else dtype
         value = self.bits(shape).astype(dtype)
         fraction = 0.5 if dtype == np.float32 else (self.bits(shape).astype(dtype) + 0.5) * 2.0**-32
         return jnp.minimum((value + fraction) * 2.0**-32, 1 - np.finfo(dtype).epsneg)

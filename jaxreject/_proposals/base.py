@@ -65,6 +65,10 @@ class Proposal(Struct, abc.ABC, init=False):
         """The same, with a user's code traced: for draws of this shape, if there is a key."""
         return self
 
+    def _edges(self) -> PyTree:
+        """The parameters that may move its support."""
+        return ()
+
     def _is_foreign(self) -> bool:
         """Whether `log_prob` may carry on its formula where no draw ever lands."""
         return False

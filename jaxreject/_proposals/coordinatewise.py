@@ -128,6 +128,9 @@ class Uniform(_Coordinatewise):
     def _requirements(self) -> Iterator[Requirement]:
         yield positive(self.high - self.low), "finite ends with low < high"
 
+    def _edges(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
     def _transform(self, words: Words, shape: variates.Shape) -> Array:
         x = self.low + (self.high - self.low) * words.uniform(shape)
         return jnp.clip(x, step_towards(self.low, self.high), step_towards(self.high, self.low))

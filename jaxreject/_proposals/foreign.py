@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
-from jaxreject._jax.arrays import PyTree, as_array, default_float
+from jaxreject._jax.arrays import PyTree, as_array, default_float, is_float
 from jaxreject._jax.pytrees import Same, Skeleton, is_array, static
+from jaxreject._jax.wide import narrowed
 from jaxreject._jax.words import Words
 from jaxreject._proposals.base import Proposal
 
@@ -67,7 +68,13 @@ class _TracedProposal(_Foreign, init=True):
     batch_axes: int = static()
 
     def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
-        return lambda key, _: self.draws(key), self.density
+        def log_prob(point: PyTree) -> Any:
+            return self.density(point if self.density.formula.x64 else narrowed(point))
+
+        return lambda key, _: self.draws(key), log_prob
+
+    def _edges(self) -> PyTree:
+        return self.density.pinned()
 
     def _point(self) -> PyTree:
         return _without_axes(self.draws.output, self.batch_axes)
@@ -98,6 +105,9 @@ class Custom(_Foreign):
     def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
         return self._sample_function.value, self._log_prob_function.value
 
+    def _edges(self) -> PyTree:
+        return self._traced(None, ())._edges()
+
 
 class _Distribution(_Foreign):
     """Another library's distribution. Its arrays are leaves if it is a pytree."""
@@ -113,12 +123,47 @@ class _Distribution(_Foreign):
         vars(self).update(arrays=arrays, skeleton=skeleton._replace(others=others))
 
     def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+        law = self._law()
+
+        def log_prob(x: PyTree) -> Array:
+            return jnp.where(_is_in_support(law, x), jnp.sum(law.log_prob(x)), -jnp.inf)
+
+        if {"seed", "sample_shape"} <= inspect.signature(law.sample).parameters.keys():
+            return lambda key, shape: law.sample(seed=key, sample_shape=shape), log_prob
+        return law.sample, log_prob
+
+    def _edges(self) -> PyTree:
+        support = getattr(self._law(), "support", None)
+        return support if callable(support) else self.arrays
+
+    def _law(self) -> Any:
         others = tuple((place, leaf.value) for place, leaf in self.skeleton.others)
         # As JAX arrays they are passed to a compiled program, and not compiled into it.
-        law = self.skeleton._replace(others=others).filled(list(map(jnp.asarray, self.arrays)))
-        if {"seed", "sample_shape"} <= inspect.signature(law.sample).parameters.keys():
-            return lambda key, shape: law.sample(seed=key, sample_shape=shape), law.log_prob
-        return law.sample, law.log_prob
+        return self.skeleton._replace(others=others).filled(list(map(jnp.asarray, self.arrays)))
+
+
+def _is_in_support(law: Any, x: PyTree) -> Any:
+    """Many a `log_prob` carries on its formula outside. A draw may round just past an end."""
+    if callable(getattr(law, "support", None)) and hasattr(law.support, "check"):  # NumPyro
+        check = law.support.check
+    elif (bijector := _tfp_bijector(law)) is not None:
+
+        def check(x: Array) -> Array:
+            return ~jnp.isnan(bijector.inverse(x))
+    else:
+        return True
+    if not is_float(x):
+        return jnp.all(check(x))
+    margin = 4 * jnp.finfo(x.dtype).eps * abs(x) + jnp.finfo(x.dtype).tiny
+    return jnp.all(check(x) | check(x - margin) | check(x + margin))
+
+
+def _tfp_bijector(law: Any) -> Any:
+    """TFP states a support only as a map onto it, here for laws of independent coordinates."""
+    try:
+        return None if len(law.event_shape) else law.experimental_default_event_space_bijector()
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
 
 
 def as_proposal(proposal: Any) -> Proposal:

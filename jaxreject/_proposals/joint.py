@@ -122,6 +122,9 @@ class Mixture(Proposal):
         vars(traced)["components"] = tuple(part._traced(key, shape) for part in self.components)
         return traced
 
+    def _edges(self) -> PyTree:
+        return [component._edges() for component in self.components]
+
     def _is_foreign(self) -> bool:
         return any(component._is_foreign() for component in self.components)
 

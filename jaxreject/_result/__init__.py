@@ -9,12 +9,19 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Tally
-from jaxreject._jax.arrays import PyTree, is_traced
+from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.refusal import refuse
+from jaxreject._jax.wide import unseal
 from jaxreject._result.messages import describe
 from jaxreject._status import Fault, Guarantee, Status
 
+NO_PATHWISE_DERIVATIVE = (
+    "These draws cannot be differentiated with respect to the target's parameters, or to an edge "
+    "of the proposal: the gradient through an accept-reject loop is biased. Use "
+    "sampler.expectation(key, fn, n) for an unbiased gradient of a mean, or pass the parameters or "
+    "the whole result through jax.lax.stop_gradient."
+)
 _ESTIMATE_HAS_NO_DERIVATIVE = (
     "Result.{} is estimated from counts and has no derivative. Use sampler.log_normalizer() for a "
     "scalar target, or sampler.expectation, or wrap the value in jax.lax.stop_gradient."
@@ -31,8 +38,30 @@ class SamplingError(RuntimeError):
 
 def raise_if_found(fault: Fault, target: Target) -> None:
     """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
-    if not is_traced(fault) and np.asarray(fault.cause):
-        raise SamplingError(describe(fault, float(target.log_density(fault.point))))
+    if is_traced(fault.cause) or not np.asarray(fault.cause):
+        return
+    fault, target = unseal(jax.device_get((fault, target)))
+    with jax.enable_x64(target.function.formula.x64):
+        value = float(target.log_density(fault.point))
+    raise SamplingError(describe(target.for_user(fault), value))
+
+
+class _Draws:
+    """`Result.samples`, a field that refuses its derivative when it is read.
+
+    Until then `stop_gradient` on the result can lift the refusal, even for integers.
+    """
+
+    def __get__(self, result: Any, _: Any = None) -> PyTree:
+        if result is None:
+            return self
+        samples = vars(result)["samples"]
+        if not is_traced(result._sensitivity) or all(map(is_inexact, jax.tree.leaves(samples))):
+            return samples
+        return refuse(samples, result._sensitivity, NO_PATHWISE_DERIVATIVE)
+
+    def __set__(self, result: Any, samples: PyTree) -> None:
+        vars(result)["samples"] = samples
 
 
 class Result(Struct):
@@ -120,7 +149,7 @@ class Result(Struct):
     def __repr__(self) -> str:
         fields = (self.status, self._tally, self._estimates)
         if is_traced(fields) or not isinstance(self.status, jax.Array | np.ndarray):
-            return f"Result(samples={self.samples!r}, {self.guarantee.name})"
+            return f"Result(samples={vars(self)['samples']!r}, {self.guarantee.name})"
         shapes = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", self.samples)
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         status = " + ".join(
@@ -137,6 +166,9 @@ class Result(Struct):
         if restarts := int(np.sum(self.num_restarts)):
             parts.append(f"num_restarts={restarts}")
         return f"Result({', '.join(parts)})"
+
+
+Result.samples = _Draws()
 
 
 def make_result(

@@ -9,6 +9,11 @@ import numpy as np
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
+_FINER = f" Or pass arrays in args and {_FLOAT64}."
+_STICKS = (
+    "For a simplex, use stick-breaking coordinates u in (0, 1): x[0] = u[0], "
+    "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."
+)
 _MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
 _OTHER_METHODS = "rj.from_fit or rj.from_proposal"
 
@@ -21,7 +26,11 @@ _TEMPLATES = {
     Cause.OUTSIDE_CELL_BOUNDS: (
         "log_density = {value:.7g} at x = {x} lies {amount:.4g} outside the bounds proved for its "
         "cell, so no draw is valid. This backend rounds it more coarsely than the proof allows "
-        f"for: {_FLOAT64}, or rewrite the density without cancellation."
+        "for: {wider}rewrite the density without cancellation."
+    ),
+    Cause.CHANGED_PARAMETERS: (
+        "the sampler's parameters were changed after its envelope was built, as by an optimiser "
+        "step on its leaves. Keep the parameters outside, and build the sampler again from them."
     ),
     Cause.NOT_A_NUMBER: (
         "log_density is {value} at x = {x}. If that point is outside the target's support, "
@@ -36,31 +45,63 @@ _TEMPLATES = {
         "log_bound is {amount}. It must be finite: check what computed it. rj.find_bound gives "
         "such a value under a trace when no bound exists; call it eagerly to see why."
     ),
-    Cause.EMPTY_DOMAIN: "the domain is empty, reversed or NaN. Put low below high everywhere.",
+    Cause.EMPTY_DOMAIN: (
+        "the domain is empty, reversed or NaN in the dtype of the draws. Put low below high "
+        "everywhere."
+    ),
     Cause.NO_MASS: (
         "the target has no mass: log_density is -inf throughout the domain. Check the domain and "
         "the parameters. If the density underflows, compute it in logs (logsumexp, logpdf)."
     ),
     Cause.IMPROPER_TAIL: (
-        "the density looks improper: a share of {amount:.2g} of its mass lies around x = {x}, at "
-        "the edge of the number range or where its own arithmetic overflows. Make the tail "
-        "integrable, or give a finite domain. If the tail is integrable but very heavy, "
-        f"{_FLOAT64}. If integer arithmetic overflows, convert the point to float first."
+        "the density looks improper: a share of {amount:.2g} of its mass lies around x = {x}, "
+        "where the range of the draws ends. Make the tail integrable, or give a finite domain. "
+        "If the tail is integrable but very heavy, {wider}sample the logarithm of the variable."
+    ),
+    Cause.BEYOND_INTEGERS: (
+        "the mass lies beyond the integers' reach, which ends at x = {x}: a share of {amount:.2g} "
+        "is around there. Check that the probabilities have a finite sum. Then {wider}give a "
+        "finite domain, or sample a continuous variable and round it."
+    ),
+    Cause.ARITHMETIC_EDGE: (
+        "the formula's arithmetic fails near x = {x} (it overflows, underflows, cancels to nothing "
+        "or is NaN), and the density just inside is not negligible, so mass would be lost. Write "
+        "it in logs (logsumexp, gammaln, softplus) and with the point as a float. If the target "
+        "is meant to end there, or is improper, give a domain that ends sooner."
+    ),
+    Cause.ROUNDED_FORMULA: (
+        "rounding may move log_density by about {amount:.2g} near x = {x}, enough to distort the "
+        "draws. Rewrite it so that no large terms arise or cancel: drop constants, centre the "
+        "data, and use log1p, expm1 and logsf.{finer}"
+    ),
+    Cause.ROUNDED_DRAWS: (
+        "rounding would put {amount:.0%} of the draws on one float, near x = {x}. To resolve the "
+        "target, {wider}shift and rescale the variable."
     ),
     Cause.HEAVY_POLE: (
         "a share of {amount:.2g} of the mass lies between a pole and the nearest float, x = {x}. "
         "Either the pole is not integrable and the density is improper, or the floats are too "
-        f"coarse there. Keep the domain clear of the pole, change variables, or {_FLOAT64}."
+        "coarse there. If it is integrable, {wider}sample the logarithm of the distance to it."
+    ),
+    Cause.SLANTED_POLE: (
+        "log_density has no finite bound near x = {x}, as at a pole on a slanted or curved face. "
+        f"Cells can follow a pole only along the axes, so change coordinates. {_STICKS} If there "
+        "is no pole, raise max_cells."
     ),
     Cause.UNBOUNDED_CELL: (
-        "no finite bound on log_density was found near x = {x}. The density may be improper, or "
-        "overflow there. Give a smaller domain, write the formula in logs, raise max_cells, or "
-        f"use {_OTHER_METHODS}."
+        "no useful bound on log_density was found near x = {x}. The density may be improper, or "
+        "large terms may cancel there. Give a smaller domain, write the formula in logs, raise "
+        f"max_cells, or use {_OTHER_METHODS}."
     ),
     Cause.TOO_FEW_CELLS: (
         "the cell budget gives an acceptance rate of about {amount:.1g}, too low to be useful; the "
-        "loosest cell is near x = {x}. Cells stop paying at about 5 dimensions. Raise max_cells, "
-        f"give a smaller domain, or use {_OTHER_METHODS}."
+        "loosest cell is near x = {x}.{dimensions} Raise max_cells, give a smaller domain that "
+        f"leaves out any place where terms cancel, or use {_OTHER_METHODS}."
+    ),
+    Cause.TOO_FEW_PANELS: (
+        "the quadrature cannot follow the density, which has more peaks or jumps than its "
+        "envelope has cells. Build it with rj.from_density and a larger max_cells, or use "
+        "sample(key, n).log_normalizer."
     ),
     Cause.RISING_TAIL: (
         "the tail does not decay: log_density has not begun to fall by x = {x}, so the density is "
@@ -110,8 +151,8 @@ _TEMPLATES = {
     ),
     Cause.FIT_POLE: (
         "the density has a pole near x = {x} that the fit cannot cover, and may be improper. If it "
-        "is integrable, make it an end of domain, change variables, use float64, or use "
-        "rj.from_density in a few dimensions."
+        "is integrable and parallel to the axes, make it an end of domain, or use rj.from_density "
+        f"in a few dimensions. For a pole on a slanted face, change coordinates. {_STICKS}"
     ),
     Cause.HOPELESS: (
         "the best fit has an estimated acceptance rate of {rate}, too low to be useful; it is "
@@ -138,6 +179,8 @@ def describe(
     template = _TEMPLATES[cause]
     if cause is Cause.NOT_A_NUMBER and log_density < np.inf:
         template = _PROPOSAL_NAN
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(fault.point)]
+    is_narrow = all(leaf.itemsize < 8 for leaf in leaves)
     text = template.format(
         x=show_point(fault.point),
         value=float(log_density),
@@ -145,6 +188,9 @@ def describe(
         covering=_covering_bound(float(log_bound), amount),
         rate=f"about {math.exp(min(amount, 0)):.1g}" if amount > -700 else "under 1e-300",
         counts=counts,
+        wider=f"{_FLOAT64}, or " * is_narrow,
+        finer=_FINER * is_narrow,
+        dimensions=" Cells stop paying at about 5 dimensions." * (sum(map(np.size, leaves)) > 3),
     )
     return f"{Status(cause // 100).name}: {text}"
 

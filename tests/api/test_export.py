@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxreject as rj
+from jaxreject._density import precision
 from tests import targets
 from tests.samplers import BUILDERS, sampler_of
 
@@ -37,11 +38,16 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_lowers_for_accelerators_with_no_callback_and_no_float64(name, key):
-    text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(key).mlir_module()
+@pytest.mark.parametrize(
+    ("name", "platform"), [*((name, "tpu") for name in PROGRAMS), ("cells", "gpu")]
+)
+def test_lowers_for_accelerators_with_no_callback(name, platform, key, monkeypatch):
+    monkeypatch.setattr(precision, "_PLATFORMS_WITH_FLOAT64", ("cpu",) * (platform == "gpu"))
+    program = jax.jit(lambda key: PROGRAMS[name](key))
+    platforms = ["cuda", "tpu"] if platform == "tpu" else ["cuda"]
+    text = jax.export.export(program, platforms=platforms)(key).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(r"[<x]f64>", text)
+    assert bool(re.search(r"[<x]f64>", text)) == (platform == "gpu")
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not {call for call in calls if not NATIVE_CALLS.search(call)}
 

@@ -8,8 +8,9 @@ from scipy import special, stats
 
 import jaxreject as rj
 from jaxreject import proposals as q
+from jaxreject._density.precision import make_targets
 from tests import targets
-from tests.checks import assert_mean
+from tests.checks import assert_follows, assert_mean
 
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 200)
@@ -204,8 +205,8 @@ HARMFUL = {
 
 def with_formula(sampler, formula, t):
     """Another target on the same envelope, which spares a compilation."""
-    target = rj.from_proposal(formula, q.Normal(), 0.0, args=(t,), domain=(-8, 8))._target
-    return rj.Sampler(target, sampler._envelope)
+    visible, exact = make_targets(formula, sampler._target.drawn, (t,), (-8, 8))
+    return rj.Sampler._built_for(visible, sampler._envelope, exact)
 
 
 @pytest.fixture(scope="module")
@@ -313,9 +314,9 @@ def test_mass_that_crosses_a_void_is_refused():
 
         return rj.from_density(log_density, max_cells=256).sample(KEY, 200).samples
 
-    slopes = jax.jit(jax.vmap(jax.jacfwd(mean, 0), (None, 0)))(1.0, jnp.array([3.0, 20.0]))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(mean, 0), (None, 0)))(1.0, jnp.array([3.0, 10.0, 20.0]))
     assert_mean(slopes[0], -3 / 4)
-    assert np.isnan(slopes[1]).all()
+    assert np.isnan(slopes[1:]).all()
     x, slopes = jax.jit(lambda d: jax.jvp(lambda d: mean(1.0, d), (d,), (1.0,)))(20.0)
     np.testing.assert_allclose(slopes, x > 10, atol=1e-3)
 
@@ -370,3 +371,63 @@ def test_bad_arguments_to_expectation():
         normal_hull(0.0).expectation(KEY, 10, jnp.sin)
     with pytest.raises(ValueError, match="at least 1"):
         normal_hull(0.0).expectation(KEY, jnp.sin, 0)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_refused_inside_scan():
+    def total(weight, scale):
+        def step(total, key):
+            sampler = rj.from_log_concave(lambda x: shifted(x / scale, 0.0))
+            return total + weight * sampler.sample(key, 1).samples[0], None
+
+        return lax.scan(step, 0.0, KEYS[:2])[0]
+
+    for second in (jax.grad(jax.grad(total, 0), 1), jax.hessian(total, 1)):
+        try:
+            value = second(3.0, 2.0)
+        except TypeError as error:
+            assert "first derivatives only" in str(error)
+        else:
+            np.testing.assert_allclose(value, total(3.0, 2.0) / 6, rtol=1e-4)
+
+
+def test_draws_are_not_differentiated_in_an_edge_of_the_proposal():
+    def mean(proposal):
+        return rj.sample(
+            KEY, lambda x: -x, 9, proposal=proposal, log_bound=1.0, domain=(0, 9)
+        ).samples.mean()
+
+    def of_rows(t):
+        options = {"proposal": lambda _: q.Uniform(0, t), "log_bound": 1.0}
+        return rj.sample_each(KEY, lambda x, _: -x, (np.zeros(3),), **options).samples.mean()
+
+    def of_mixture(t):
+        return mean(q.Mixture([1.0], [q.Uniform(0, t)]))
+
+    for function in (lambda t: mean(q.Uniform(0, t)), of_mixture, of_rows):
+        with pytest.raises(TypeError, match="edge of the proposal"):
+            jax.jit(jax.grad(function)).lower(1.0)
+    assert jax.grad(lambda rate: mean(q.Exponential(rate)))(0.5) == 0
+
+
+def test_stop_gradient_lifts_the_refusal_for_integer_draws():
+    def draw(tilt):
+        return rj.sample(KEY, lambda k: tilt * k, 9, proposal=q.Categorical([1, 1]), log_bound=2.0)
+
+    expected, stop = draw(0.5).samples.mean(), lax.stop_gradient
+    assert jax.grad(lambda t: t * jnp.mean(stop(draw(t).samples)))(0.5) == expected
+    assert jax.grad(lambda t: t * stop((1 * draw(t).samples).mean()))(0.5) == expected
+    assert jax.grad(jax.jit(lambda t: t * stop(draw(t)).samples.mean()))(0.5) == expected
+    for use in (jnp.mean, lambda k: jnp.ones(2)[k].sum(), lambda k: (k > 0).mean()):
+        with pytest.raises(TypeError, match="expectation"):
+            jax.grad(lambda t, use=use: use(draw(t).samples))(0.5)
+
+
+def test_a_custom_vjp_density_has_a_hull():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+    draws = rj.from_log_concave(lambda x: -square(x) / 2).sample(KEY, 4000).samples
+    assert_follows(draws, stats.norm.cdf)

@@ -118,3 +118,13 @@ def test_other_samplers_name_the_alternative(name):
     ):
         with pytest.raises(TypeError, match=r"from_density.*expectation"):
             jax.eval_shape(lambda build=build: ask(build()))
+
+
+def test_too_many_peaks_are_explained_and_more_cells_cure_it():
+    def rate(t):
+        return jnp.log(20 + 15 * jnp.sin(16 * np.pi * t))
+
+    with pytest.raises(rj.SamplingError, match=r"quadrature.*max_cells"):
+        rj.from_density(rate, (0, 600)).log_normalizer()
+    value = rj.from_density(rate, (0, 600), max_cells=32_768).log_normalizer()
+    np.testing.assert_allclose(value, np.log(12_000), atol=1e-5)

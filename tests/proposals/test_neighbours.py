@@ -74,3 +74,19 @@ def test_new_parameters_do_not_recompile(library, key, compilations):
 def test_a_proposal_that_misses_part_of_the_support_is_refused(library, key):
     with pytest.raises(rj.SamplingError, match="support"):
         rj.find_bound(key, standard_normal, library.Uniform(jnp.array(0.0), jnp.array(1.0)))
+
+
+@pytest.mark.parametrize("name", ["numpyro", "tfp"])
+def test_a_mixture_respects_each_components_support(name, key):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        library = importlib.import_module(MODULES[name])
+    parts = [
+        library.Uniform(0.0, 0.5),
+        library.Uniform(0.0, 1.0),
+        library.Exponential(4.0),
+        library.Normal(0.0, 1.0),
+    ]
+    proposal = rj.proposals.Mixture([1, 1, 1, 1], parts)
+    result = rj.sample(key, lambda x: 0.0, N, proposal=proposal, log_bound=3.0, domain=(-1, 1))
+    assert_follows(result.samples, stats.uniform(-1, 2).cdf)

@@ -1,6 +1,6 @@
 """Fixed nodes and weights, and the integrals that they give as functions of the parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxreject._jax.arrays import take
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.ranks import count_at_most
+from jaxreject._status import Cause, Fault
 
 _STEEPEST_POLE = 0.999
 
@@ -33,7 +34,9 @@ class Grid(NamedTuple):
     log_sliver_widths: Array
     anchor: Array  # the heaviest node
     log_height: Array  # of the density there
-    log_scale: Array  # the mass, over that height. NaN if the envelope or the panels failed
+    log_scale: Array  # the mass, over that height. NaN if there is a fault
+    log_total: Array  # the mass, for the user
+    fault: Fault
 
     @property
     def log_mass(self) -> Array:
@@ -104,9 +107,10 @@ def shares_beyond(nodes: Array, slivers: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def make_grid(target: Target, envelope: Envelope) -> Grid:
+def make_grid(target: Target, envelope: Envelope, is_stale: Any = False) -> Grid:
     """No derivative may flow into the arguments."""
-    edges, trusted = find_edges(target, envelope)
+    edges, fault = find_edges(target, envelope)
+    fault = Fault.when(is_stale, Cause.CHANGED_PARAMETERS, fault.point).otherwise(fault)
     low, high = edges[:-1], edges[1:]
     nodes, stretch = PanelMap.between(low, high).points(NODES)
     nodes = fenced(jnp.clip)(nodes, low[:, None], high[:, None])
@@ -128,7 +132,9 @@ def make_grid(target: Target, envelope: Envelope) -> Grid:
         jnp.where(filled, jnp.log(jnp.abs(inner - ends)), -jnp.inf),
         anchor,
         height,
-        jnp.where(trusted, log_scale, jnp.nan),
+        jnp.where(fault.found, jnp.nan, log_scale),
+        height,
+        fault,
     )
     with_slivers = grid.log_scale + jnp.log1p(jnp.sum(grid.masses(target)[1]))
-    return grid._replace(log_scale=with_slivers)
+    return grid._replace(log_scale=with_slivers, log_total=target.for_user(height + with_slivers))

@@ -19,6 +19,7 @@ from jaxreject._jax.arrays import is_float, put, step_towards, take
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.ranks import Ranks
+from jaxreject._status import Cause, Fault
 
 _MOST_ROUNDS = 64
 _TAIL_EMPHASIS = 0.25  # a panel's relative error is weighed by this power of its share of the mass
@@ -58,9 +59,9 @@ def log_heights(target: Target, x: Array) -> Array:
     return jnp.where(values < jnp.inf, values, -jnp.inf)
 
 
-def find_edges(target: Target, envelope: Envelope) -> tuple[Array, Array]:
-    """Ascending edges, padded with the last one, and whether they can be trusted."""
-    is_double = target.point.dtype == np.float64
+def find_edges(target: Target, envelope: Envelope) -> tuple[Array, Fault]:
+    """Ascending edges, padded with the last one, and any reason not to trust them."""
+    is_double = target.users_x64
     marks, kept, fault = envelope.marks()
     # An envelope of a few marks is built for each draw, and its quadrature must be as cheap.
     spare, batch = ((47, 111)[is_double], 4) if kept < 16 else ((112, 240)[is_double], 8)
@@ -68,7 +69,9 @@ def find_edges(target: Target, envelope: Envelope) -> tuple[Array, Array]:
     panels = _refine(target, edges, batch, 1e-8 if is_double else 1e-5)
     lows = jnp.sort(jnp.where(panels.high > panels.low, panels.low, edges[-1]))
     resolved = jnp.sum(jnp.exp(sum(panels.relative_errors()))) < _MOST_ERROR
-    return jnp.append(lows, edges[-1]), resolved & ~fault.found
+    return jnp.append(lows, edges[-1]), fault.otherwise(
+        Fault.when(~resolved, Cause.TOO_FEW_PANELS, fault.point)
+    )
 
 
 @fenced

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreject._density.target import Target
 from jaxreject._jax.arrays import default_float, is_float, take
+from jaxreject._jax.wide import narrowed
 from jaxreject._jax.words import Words
 
 _FLAT = 1e-18  # a decay that no float can tell from none; it stands in for zero in divisions
@@ -17,7 +19,7 @@ _FLAT = 1e-18  # a decay that no float can tell from none; it stands in for zero
 class Kind(enum.IntEnum):
     PLAIN = 0
     ATOM = 1  # a single point, whose `top` is the density itself
-    EDGE = 2  # the density's arithmetic may overflow here; a value that did counts as zero
+    EDGE = 2  # the formula's arithmetic may fail here; a value that did counts as zero
 
 
 class Cells(NamedTuple):
@@ -48,6 +50,11 @@ class Cells(NamedTuple):
     def span(self) -> Array:
         """From the anchor to the opposite corner."""
         return jnp.where(self.slope > 0, self.low - self.high, self.high - self.low)
+
+    def as_drawn(self, target: Target) -> "Cells":
+        """In the dtype of the draws."""
+        cells = self._replace(slope=jnp.clip(self.slope, -1e30, 1e30))
+        return narrowed(cells) if target.is_widened else self
 
     def log_bulk(self) -> Array:
         """The envelope's mass over each cell, were its top at 0."""
@@ -92,7 +99,7 @@ class Cells(NamedTuple):
     def draw(self, words: Words, shape: tuple[int, ...]) -> Array:
         """One point from the envelope in each cell. `shape` is that of the user's points."""
         if is_float(self.low):
-            return self.quantile(words.uniform(shape).reshape(self.low.shape))
+            return self.quantile(words.uniform(shape, self.low.dtype).reshape(self.low.shape))
         unsigned = np.dtype(f"uint{8 * self.low.dtype.itemsize}")
 
         def wide_word() -> Array:

@@ -4,12 +4,13 @@ With no logarithm and no division, XLA fuses it with the hash into one vectorise
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreject._density.cuts import on_grid
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.arrays import take
 from jaxreject._jax.fences import fenced
@@ -26,11 +27,14 @@ class Shortcut(NamedTuple):
 
     @staticmethod
     @fenced
-    def of(cells: Cells, entries: Array) -> "Shortcut":
+    def of(cells: Cells, entries: Array, dtype: Any) -> "Shortcut":
         decay = cells.decay[:, 0]
         drop = -jnp.expm1(-decay)
-        anchor = jnp.where(decay <= GENTLE_SLOPE, cells.anchor[:, 0], jnp.nan)
-        per_cell = Shortcut(anchor, cells.span[:, 0] * (drop / decay), drop)
+        anchor, span = cells.anchor[:, 0], cells.span[:, 0]
+        # Rounding the anchor moves the whole cell, which must be wide enough for that not to show.
+        usable = (decay <= GENTLE_SLOPE) & (8 * abs(on_grid(anchor, dtype) - anchor) <= abs(span))
+        fields = jnp.where(usable, anchor, jnp.nan), span * (drop / decay), drop
+        per_cell = [field.astype(dtype) for field in fields]
         anchor, reach, drop = take(per_cell, entries & (len(decay) - 1))
         return Shortcut(jnp.where(entries < len(decay), anchor, jnp.nan), reach, drop)
 

@@ -2,7 +2,8 @@
 
 Each cell has two entries in an alias table: its *core*, the mass under the squeeze, and its *cap*,
 the rest. A proposal from a core is a draw at once. One fused pass writes those for every row, and
-the queue settles the few rows that met a cap.
+the queue settles the few rows that met a cap. Since the density is then hardly ever evaluated, each
+call also audits its first few proposals against the roof and the squeeze.
 """
 
 from collections.abc import Callable
@@ -32,14 +33,23 @@ from jaxreject._jax.arrays import (
     step_towards,
     take,
 )
-from jaxreject._jax.fences import fenced, fenced_record, in_chunks, materialize, unfused
+from jaxreject._jax.fences import (
+    fenced,
+    fenced_record,
+    fenced_vmap,
+    in_chunks,
+    materialize,
+    unfused,
+)
 from jaxreject._jax.folds import first, fold, total
 from jaxreject._jax.packing import Packed
 from jaxreject._jax.pytrees import static
 from jaxreject._jax.ranks import Ranks
+from jaxreject._jax.wide import narrowed, widened
 from jaxreject._jax.words import Words
 from jaxreject._status import Cause, Fault, Guarantee
 
+_AUDITED = 8
 _DENSE_ELEMENTS = 1 << 16
 _HEADROOM = 4e-6  # for rounding in the sum of the shares
 _POOL_OPERATIONS = 1 << 21
@@ -95,7 +105,10 @@ class CellTable(Envelope):
 
         pending = unfused(lambda samples: Ranks.of(is_open(samples)), samples)
         settled = request.rows - skip - pending.total
-        tally = Tally.of(settled, settled, fault=self.fault)
+        # Only a run's first call counts its audit, so that the counts of a stream add up.
+        is_first = start is None or (start.high | start.low) == 0
+        fault = self.fault.otherwise(self._audit(target, words(jnp.arange(_AUDITED), 0)))
+        tally = Tally.of(settled, settled, jnp.where(is_first, _AUDITED, 0), fault=fault)
         budget = request.max_proposals
         limit: Any = PATIENCE if budget is None else Count.of(0).room_below(budget) | 1
         attempts = None if budget is None else (jnp.arange(request.rows) >= skip).astype(jnp.int32)
@@ -129,8 +142,10 @@ class CellTable(Envelope):
         if self.shortcut is not None:  # one kernel, which XLA spreads over every core
             words = words_for(jnp.arange(rows, dtype=jnp.int32))
             side = self.alias.side(words.bits())
-            return into_domain(target, self.shortcut.quantile(side, words.uniform()))
-        cells = materialize(self.cells)
+            return target.into_domain(
+                self.shortcut.quantile(side, words.uniform((), target.drawn.dtype))
+            )
+        cells = fenced(self.cells.as_drawn)(target)
 
         def draw(rows: Array) -> Array:
             words = words_for(rows)
@@ -139,7 +154,7 @@ class CellTable(Envelope):
             return choose(in_core, points, blank(points))
 
         chunk = _DENSE_ELEMENTS * (64 if on_accelerator() else 1) // target.dimension
-        return in_chunks(draw, blank(target.point, rows), max(chunk, 1))
+        return in_chunks(draw, blank(target.drawn, rows), max(chunk, 1))
 
     def _pick(self, words: Words) -> tuple[Array, Array]:
         """Whether each proposal is from a core, and of which cell."""
@@ -147,19 +162,36 @@ class CellTable(Envelope):
         entry = fenced(take)(self.alias.entries, self.alias.side(words.bits()))
         return entry < size, entry & (size - 1)
 
-    def _attempt(self, target: Target, words: Words) -> Attempts:
+    def _propose(self, target: Target, words: Words) -> tuple[Array, _Weighed, Array]:
         in_core, index = self._pick(words)
         record = self.records.take(index)
-        points = fenced(_draw)(target, record.cells, words)
-        ratio, accepted, evaluated = self._judge(target, words, in_core, record, points)
+        return in_core, record, fenced(_draw)(target, record.cells, words)
+
+    def _audit(self, target: Target, words: Words) -> Fault:
+        _, record, points = self._propose(target, words)
+        ratios = self._log_ratios(record.cells, points, jax.vmap(target.formula)(points))
+        faults = ratio_fault(points, ratios, self.violation)
+        return take(faults, fold(first(faults.found), total(faults.found))[0])
+
+    def _attempt(self, target: Target, words: Words) -> Attempts:
+        ratio, accepted, evaluated, points = self._judge(
+            target, words, *self._propose(target, words)
+        )
         return Attempts(ratio_fault(points, ratio, self.violation), accepted, evaluated)
 
     @fenced_record
     def _judge(
         self, target: Target, words: Words, in_core: Array, record: _Weighed, points: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
         cells, weight, core, cap = record
-        value = jax.vmap(target.formula)(points)
+        value, draws = _value_and_draws(target, points)
+        evaluated = ~in_core & (cells.kind != Kind.ATOM.value)
+        ratio = jnp.where(evaluated, self._log_ratios(cells, points, value), 0)
+        accepted = in_core | (words.uniform() * cap <= weight * jnp.exp(ratio) - core)
+        return ratio, accepted, evaluated, draws
+
+    def _log_ratios(self, cells: Cells, points: Array, value: Array) -> Array:
+        """log(target / roof), or how far the target is below the squeeze if it is."""
         height = cells.top - cells.descent(points.reshape(cells.low.shape))
         ratio = log_ratio(value, height)
         ratio = jnp.where(ratio <= self.tolerance, jnp.minimum(ratio, 0), ratio)
@@ -168,10 +200,19 @@ class CellTable(Envelope):
             shortfall > rounding_allowance(value, height) + self.tolerance, shortfall, ratio
         )
         ratio = jnp.where((cells.kind == Kind.EDGE.value) & ~(ratio <= 0), -jnp.inf, ratio)
-        evaluated = ~in_core & (cells.kind != Kind.ATOM.value)
-        ratio = jnp.where(evaluated, ratio, 0)
-        accepted = in_core | (words.uniform() * cap <= weight * jnp.exp(ratio) - core)
-        return ratio, accepted, evaluated
+        return jnp.where(cells.kind == Kind.ATOM.value, 0, ratio)
+
+
+def _value_and_draws(target: Target, points: Array) -> tuple[Array, Array]:
+    """The density at the points, and each rounded to a neighbour at which it is finite."""
+    if not (target.is_widened and is_float(points)):
+        return jax.vmap(target.formula)(points), points
+    nearest = fenced(target.as_drawn)(points)
+    exact = widened(nearest)
+    value, rounded_value = fenced_vmap(jax.vmap(target.formula))(jnp.stack([points, exact]))
+    beyond = jnp.where(points > exact, jnp.inf, jnp.where(points < exact, -jnp.inf, exact))
+    other = target.into_domain(step_towards(nearest, narrowed(beyond)))
+    return value, widened(choose(jnp.isfinite(rounded_value), nearest, other))
 
 
 def make_table(
@@ -200,24 +241,14 @@ def make_table(
         _Weighed(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
     )
     is_real_scalar = target.point.shape == () and is_float(target.point)
-    shortcut = Shortcut.of(cells, alias.entries) if is_real_scalar else None
+    shortcut = Shortcut.of(cells, alias.entries, target.drawn.dtype) if is_real_scalar else None
     log_mass = peak + jnp.log(float(TOTAL) / scale)
     return CellTable(records, alias, shortcut, log_mass, fault, tolerance, guarantee, violation)
 
 
-def into_domain(target: Target, points: Array) -> Array:
-    """Move points that rounded onto an open end to the nearest float inside."""
-    assert target.domain is not None
-    if not is_float(points):
-        return points
-    low, high = target.domain
-    inner = (step_towards(low, high), step_towards(high, low))
-    return jnp.clip(points, *(jnp.broadcast_to(end, points.shape) for end in inner))
-
-
 def _draw(target: Target, cells: Cells, words: Words) -> Array:
     shape = target.point.shape
-    return into_domain(target, cells.draw(words, shape).reshape(words.shape + shape))
+    return target.into_domain(cells.draw(words, shape).reshape(words.shape + shape))
 
 
 def _is_blank(samples: Array) -> Array:

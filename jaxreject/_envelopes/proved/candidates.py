@@ -1,6 +1,6 @@
 """The halves that cutting a cell along each axis would give, and the choice among them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,15 +22,25 @@ class Candidates(NamedTuple):
     on_axis: Array  # marks the axis that was cut
     step: Array  # the parent's width along it; for integers, 1 if it has any
 
+    @property
+    def is_second(self) -> Array:
+        return jnp.arange(len(self.low)) % 2 == 1
+
+    @property
+    def collapsed(self) -> Array:
+        """Whether the cut was between adjacent floats, so that this half is one of them."""
+        is_flat = jnp.any(self.on_axis & (self.high == self.low), axis=1)
+        return is_flat & (self.step > 0) & is_float(self.low)
+
 
 @fenced_record
-def halves(parents: Cells) -> Candidates:
+def halves(parents: Cells, drawn: Any) -> Candidates:
     """`parents` repeats each cell once for each of its candidates."""
     low, high = parents.low, parents.high
     place, dimension = np.arange(len(low))[:, None], low.shape[1]
     on_axis = jnp.asarray(place // 2 % dimension == np.arange(dimension)[None])
     moves = on_axis & (high > low)
-    lower_top, upper_bottom = cut(low, high)
+    lower_top, upper_bottom = cut(low, high, drawn)
     widths = jnp.where(moves, high - low if is_float(low) else jnp.ones_like(low), 0)
     return Candidates(
         jnp.where(moves & (place % 2 == 1), upper_bottom, low),

@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import make_root
+from jaxreject._density.cuts import Root
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
 from jaxreject._envelopes.proved.survey import (
     Findings,
+    Speck,
     Survey,
     empty_survey,
     survey_candidates,
 )
 from jaxreject._intervals import Enclosure, enclose
-from jaxreject._jax.arrays import default_float, power_of_two_above, take
+from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take
 from jaxreject._jax.fences import fenced_record
 from jaxreject._jax.folds import first, fold, greatest, least, log_total, total
 from jaxreject._jax.loops import while_loop
@@ -36,12 +37,12 @@ from jaxreject._status import Cause, Fault
 _BUILD_OPERATIONS = 2**31
 _BATCH_OPERATIONS = 2**23  # bounds the memory of one round
 _NAN_HUNTS_PER_AXIS = 128
+_SPECK = 0.8541019662496847  # of the way out through a cell: no round number, where poles sit
 
 
 class Refined(NamedTuple):
     survey: Survey
     fault: Fault
-    noise: Array  # how far rounding may move the log-density at a typical point
     overflow_at: Array  # the least |x| at which the formula was seen to overflow to NaN or +inf
     boxes_bounded: Array
 
@@ -53,13 +54,11 @@ class _Plan(NamedTuple):
     free: Array
     wanted: Array
     hunted: Array
-    typical: Array  # the slot of a cell in the bulk
 
 
 class _Refining(NamedTuple):
     survey: Packed
     fault: Fault
-    noise: Array
     overflow_at: Array
     boxes_bounded: Array
     round: Array
@@ -74,10 +73,9 @@ def default_capacity(target: Target) -> int:
     return min(wanted, max(affordable // 2, 256 * min(dimension, 4)))
 
 
-def refine(target: Target, capacity: int) -> Refined:
+def refine(target: Target, root: Root, capacity: int) -> Refined:
     """Cover the domain with at most `capacity` cells."""
-    assert target.domain is not None
-    root, dimension = make_root(target.domain), target.dimension
+    dimension = target.dimension
     affordable = _BATCH_OPERATIONS // _cost_of_a_cut(target)
     batch = max(min(max(capacity // 64, 4), capacity // 2, affordable), 1)
     # Scalar searches are cheap, and one through float64's range can take thousands of rounds.
@@ -88,10 +86,10 @@ def refine(target: Target, capacity: int) -> Refined:
     def cut_a_batch(state: _Refining) -> _Refining:
         plan = _plan(state.survey.unpack(), state.hunts < most_hunts, batch)
         parents = state.survey.take(jnp.repeat(plan.chosen, tries))
-        new = halves(parents.cells)
-        bounds, noise = _bound(target, new, state.survey.take(plan.typical[None]).cells)
+        new = halves(parents.cells, target.drawn.dtype)
+        bounds, speck = _bound(target, root, new, jax.tree.map(lambda x: x[::tries], parents.cells))
         phases = (state.round * 61 + jnp.arange(batch * tries, dtype=jnp.int32) // 2) & 1023
-        surveyed, findings = survey_candidates(target, root, parents, new, bounds, phases)
+        surveyed, findings = survey_candidates(target, root, parents, new, bounds, speck, phases)
         if dimension > 1:
             best = best_halves(parents.cells, parents.waste, parents.cuts, new.step, surveyed.waste)
             surveyed = Packed.of(surveyed).take(best)
@@ -102,7 +100,6 @@ def refine(target: Target, capacity: int) -> Refined:
         return _Refining(
             state.survey.put(slots.ravel(), surveyed),
             fault,
-            noise,
             jnp.minimum(state.overflow_at, overflow_at),
             state.boxes_bounded + tries * cuts + 1,
             jnp.where(cuts > 0, state.round + 1, most_rounds),
@@ -114,9 +111,9 @@ def refine(target: Target, capacity: int) -> Refined:
 
     zero, nothing = jnp.int32(0), jnp.zeros((), default_float())
     survey = Packed.of(empty_survey(root, capacity))
-    start = _Refining(survey, target.domain_fault(), nothing, nothing + jnp.inf, zero, zero, zero)
+    start = _Refining(survey, target.domain_fault(), nothing + jnp.inf, zero, zero, zero)
     end = while_loop(unfinished, cut_a_batch, start)
-    return Refined(end.survey.unpack(), end.fault, end.noise, end.overflow_at, end.boxes_bounded)
+    return Refined(end.survey.unpack(), end.fault, end.overflow_at, end.boxes_bounded)
 
 
 def _cost_of_a_cut(target: Target) -> int:
@@ -128,11 +125,12 @@ def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
     waste, hunted = survey.waste, survey.suspect & may_hunt
     cores = jnp.where(survey.cells.gap < jnp.inf, survey.mass - survey.cells.gap, -jnp.inf)
     heaviest_core, worst = fold(greatest(cores), greatest(waste))
-    assured, typical = log_total(cores, heaviest_core)
-    free = Ranks.of((jnp.maximum(survey.mass, survey.estimate) <= assured + NEGLIGIBLE) & ~hunted)
+    assured = log_total(cores, heaviest_core)[0]
+    matters = jnp.maximum(survey.mass, survey.hidden) > assured + NEGLIGIBLE
+    free = Ranks.of(~matters & ~hunted & ~survey.at_pole)
 
     tolerance = math.log((1e-4 if dimension == 1 else 1e-3) / capacity)
-    worthwhile = (waste > assured + tolerance) & (survey.mass > assured + NEGLIGIBLE)
+    worthwhile = (waste > assured + tolerance) & matters
     # Short of room, and with the bulk not yet found, follow only the best leads.
     worthwhile &= (waste >= jnp.minimum(worst - 3, assured + 20)) | (2 * free.total > capacity)
     # Compressed, so that float32 still orders wastes of any size.
@@ -142,20 +140,30 @@ def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
     urgency, chosen = lax.top_k(urgency, batch)
     lanes = jnp.arange(batch, dtype=jnp.int32)
     wanted = (urgency > -jnp.inf) & (lanes < free.total)
-    return _Plan(chosen, free.positions(lanes), wanted, wanted & take(hunted, chosen), typical)
+    return _Plan(chosen, free.positions(lanes), wanted, wanted & take(hunted, chosen))
 
 
-def _bound(target: Target, new: Candidates, typical: Cells) -> tuple[Enclosure, Array]:
-    """Bounds on the candidates, and the rounding in the formula, from a speck of a typical cell."""
-    speck = ((typical.high - typical.low) / 1024).astype(typical.low.dtype)
-    low = jnp.concatenate([new.low, typical.low])
-    high = jnp.concatenate([new.high, typical.low + speck])
-    corners = (end.reshape(-1, *target.point.shape) for end in (low, high))
+def _bound(target: Target, root: Root, new: Candidates, parents: Cells) -> tuple[Enclosure, Speck]:
+    """Bounds on the candidates, and on a point of each parent, in one pass through the formula."""
+    low, high = new.low, new.high
+    outer = jnp.where(parents.high > -parents.low, _SPECK, 1 - _SPECK).astype(default_float())
+    specks = parents._replace(slope=jnp.zeros_like(parents.slope)).quantile(outer)
+    if not is_float(low):
+        # Floats share their ends. So that an edge cannot fall between two cells, integers do too.
+        high = jnp.minimum(high + 1, root.high[None])
+        # And one integer may sit on a jump, as of floor(k / 3), which is not rounding.
+        specks = jnp.concatenate([specks, jnp.maximum(specks - 1, root.low[None])])
+    corners = (
+        jnp.concatenate([end, specks]).reshape(-1, *target.point.shape) for end in (low, high)
+    )
     bounds = fenced_record(jax.vmap(functools.partial(enclose, target.formula)))(*corners)
-    bounds = bounds._replace(slope=bounds.slope.reshape(low.shape))
-    last_digits = 8 * float(np.finfo(default_float()).eps) * jnp.abs(bounds.upper[-1])
-    noise = jnp.maximum(bounds.tilted_upper[-1] - bounds.tilted_lower[-1], last_digits)
-    return jax.tree.map(lambda leaf: leaf[:-1], bounds), noise
+    lower, upper = (end[len(low) :].reshape(-1, len(parents.low)) for end in bounds[:2])
+    last_digits = 8 * float(np.finfo(upper.dtype).eps) * jnp.abs(upper)
+    noise = jnp.where(upper > -jnp.inf, jnp.fmax(upper - lower, last_digits), 0)
+    tries = len(low) // len(parents.low)
+    speck = Speck(*(jnp.repeat(functools.reduce(jnp.minimum, v), tries) for v in (upper, noise)))
+    bounds = jax.tree.map(lambda leaf: leaf[: len(low)], bounds)
+    return bounds._replace(slope=bounds.slope.reshape(low.shape)), speck
 
 
 def _read_findings(target: Target, findings: Findings, wanted: Array) -> tuple[Fault, Array]:

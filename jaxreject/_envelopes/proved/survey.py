@@ -1,41 +1,57 @@
-"""Bound candidate cells, probe them, and judge how much each wastes.
+"""Turn the halves of cut cells into new cells, and record what the verdict needs to know of each.
+
+Intervals bound what the formula computes. Three rules cover where that is not what the user means.
+
+*Poles.* A bound that stays infinite down to adjacent floats is a pole. The float beside it stands
+for the whole gap, with the mass of the power law through it and its neighbour.
+
+*Edges.* Where the arithmetic fails or the range of the draws ends, the target is cut off. The mass
+hidden there is taken to be that of the density just inside, continued for a distance |x|,
+or to the end of the domain.
+
+*Rounding.* The width of the bounds at a single point is how far rounding may move the density.
 
 Candidates come in pairs, the two halves of one cut: entries 2i and 2i + 1.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import Root, is_vast, magnitudes
+from jaxreject._density.cuts import Root, is_vast, magnitudes, on_grid
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._envelopes.cells.shortcut import GENTLE_SLOPE
-from jaxreject._envelopes.cells.table import into_domain
 from jaxreject._envelopes.proved.candidates import Candidates
+from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._intervals import Enclosure
 from jaxreject._jax.arrays import choose, default_float, is_float
 from jaxreject._jax.fences import fenced, fenced_record, fenced_vmap
 
-_FRINGE_URGENCY = 9.0  # fringe cells are refined until e^9 times lighter than the others' waste
 _DIVERGENT_POLE = 0.999
-_MINUTE = 2.0**-40
-_FAR = 16.0  # nearer the origin, only a flagged overflow excuses a NaN
+_FAR = 16.0  # in several dimensions, NaN nearer the origin than this is the user's own mistake
+_THIN = 2.0**-16  # of its distance from the origin
+_SETTLED_GAP = 0.1
+_LIKE_DENSITY = 20.0  # a point this far below a cell says nothing about the rounding in it
 
 
 class Survey(NamedTuple):
-    """Cells, with what refinement has learned about each. All masses are logs."""
+    """Cells, with what refinement has learned about each. All masses and heights are logs."""
 
     cells: Cells
-    mass: Array
+    mass: Array  # under the roof
     waste: Array  # what cutting the cell could save
     estimate: Array  # of the target's mass, from one probe
-    octave: Array  # in the fringe, the log of how many such cells make an octave; else -inf
+    probe: Array  # where that was
+    height: Array  # the last finite density seen in or beside the cell
+    hidden: Array  # at an edge, the mass that may lie beyond it; else -inf
+    hidden_estimate: Array  # the same by the probes, since a roof may show only its own looseness
     thickness: Array  # log volume owed to axes that have collapsed to one float
+    noise: Array
     at_pole: Array
+    saw_failure: Array  # a probe here or in an ancestor was NaN or +inf
     suspect: Array  # may hide NaN, so worth cutting whatever its mass
     cuts: Array  # per axis
 
@@ -48,191 +64,195 @@ class Findings(NamedTuple):
     point: Array
 
 
+class Speck(NamedTuple):
+    """Bounds at one point, in general position, of each candidate's parent."""
+
+    upper: Array
+    noise: Array
+
+
+class _Probe(NamedTuple):
+    point: Array
+    value: Array
+    beside: Array  # the density at a second point
+    failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
+
+
 def empty_survey(root: Root, size: int) -> Survey:
     """The root in slot 0, not yet bounded; the other slots free."""
     is_root, zero = jnp.arange(size) == 0, jnp.zeros(size, default_float())
-    nothing, unknown = zero - jnp.inf, jnp.where(is_root, jnp.inf, zero - jnp.inf)
+    none, unknown = zero - jnp.inf, jnp.where(is_root, jnp.inf, zero - jnp.inf)
     low, high = (jnp.broadcast_to(end, (size, len(end))) for end in (root.low, root.high))
     slope, cuts = jnp.zeros(low.shape, zero.dtype), jnp.zeros(low.shape, jnp.int32)
     cells = Cells(low, high, slope, unknown, zero + jnp.inf, zero, jnp.zeros(size, jnp.int32))
     no = jnp.zeros(size, bool)
-    return Survey(cells, unknown, unknown, nothing, nothing, zero, no, no, cuts)
+    return Survey(
+        cells, unknown, unknown, none, low, none, none, none, zero, zero, no, no, no, cuts
+    )
 
 
 @fenced_record
 def survey_candidates(
-    target: Target, root: Root, parents: Survey, new: Candidates, bounds: Enclosure, phases: Array
+    target: Target,
+    root: Root,
+    parents: Survey,
+    new: Candidates,
+    bounds: Enclosure,
+    speck: Speck,
+    phases: Array,
 ) -> tuple[Survey, Findings]:
     """`parents` has one entry per candidate. `phases` are whole numbers that move the probes."""
-    low, high, on_axis, step = new
-    continuous, is_second = is_float(low), jnp.arange(len(low)) % 2 == 1
-    is_point = jnp.all(high == low, axis=1)
-    collapsed = jnp.any(on_axis & (high == low), axis=1) & (step > 0) & continuous
-    cells = _tightest_cells(low, high, bounds)
-    outwards = jnp.where(collapsed, jnp.where(is_second, step, -step), 0)
-    (probe, neighbour), (value, nearby) = _probe(target, cells, on_axis, outwards, phases)
-    undefined = ~(value < jnp.inf)
+    cells = tightest_cells(new.low, new.high, bounds)
+    probe = _probe(target, cells, new, phases)
+    is_point, failed = jnp.all(new.high == new.low, axis=1), ~(probe.value < jnp.inf)
+    value = jnp.where(failed, -jnp.inf, probe.value)
+    seen = jnp.maximum(value, _sibling(value))
+    height = jnp.where(seen > -jnp.inf, seen, parents.height)
 
-    near, far = magnitudes(low, high)
-    exhausted, in_fringe = _range_trouble(root, low, high, probe, bounds)
-    in_fringe |= collapsed & (parents.cells.kind == Kind.EDGE.value)
-    absent = (exhausted & (bounds.lower == jnp.inf)) | ((step == 0) & is_second)
-
-    thickness = parents.thickness
-    if continuous:
-        on_open_end = jnp.any(on_axis & (probe != low), axis=1)
-        excluded = collapsed & (undefined | on_open_end)
-        alone = _sibling(excluded | (value == -jnp.inf))
-        thickness += jnp.where(collapsed, _log_share_of_gap(step, value - nearby, alone), 0)
-        absent |= excluded
-        # A pole or a 0/0 at one float is harmless. Two floats in a row mark a region.
-        inside = undefined & ~on_open_end
-        twice = undefined & ~(nearby < jnp.inf) & jnp.any(probe != neighbour, axis=1)
-        faulty = jnp.where(collapsed, inside & _sibling(inside), twice)
-    else:
-        faulty = undefined
-        absent |= is_point & in_fringe
-
-    value = jnp.where(undefined, -jnp.inf, value)
-    kind = jnp.where(in_fringe, Kind.EDGE.value, Kind.PLAIN.value)
+    at_pole, thickness, excluded = _pole_rule(parents, new, probe)
+    saw_failure = parents.saw_failure | probe.failed_twice
+    is_broken, is_lost = _edge_rule(parents, new, bounds, speck, saw_failure)
+    is_repeat = (new.step == 0) & new.is_second
+    top = jnp.where(is_point, jnp.minimum(value, bounds.upper), cells.top)
+    kind = jnp.where(is_broken, Kind.EDGE.value, Kind.PLAIN.value)
     cells = cells._replace(
-        top=jnp.where(absent, -jnp.inf, jnp.where(is_point, value, cells.top)),
+        top=jnp.where(excluded | is_lost | is_repeat, -jnp.inf, top),
         gap=jnp.where(is_point, 0, cells.gap),
         log_volume=cells.log_volume + thickness,
         kind=jnp.where(is_point, Kind.ATOM.value, kind).astype(jnp.int32),
     )
+
     bulk = cells.log_bulk()
     floor = jnp.where(cells.gap < jnp.inf, cells.top - cells.gap, -jnp.inf)
-    estimate = jnp.clip(value + cells.descent(probe), floor, cells.top) + bulk
-    cornered = collapsed | _is_thin_wall(near, far, on_axis, _sibling(cells.top < jnp.inf))
-    # The brink of an overflow may have no bound. It is left out, and judged by its estimate.
-    absent |= cornered & in_fringe & (cells.top == jnp.inf)
-    cells = cells._replace(top=jnp.where(absent, -jnp.inf, cells.top))
-    mass = cells.top + bulk
-
-    finest = jnp.where(high > low, high - low, step[:, None]).astype(far.dtype)
-    octave = jnp.log(
-        jnp.maximum(jnp.max(far / finest, axis=1, where=(high > low) | on_axis, initial=1), 1)
-    )
-    outer = (in_fringe | root.is_outermost(low, high)) & (step > 0)
-    octave = jnp.where(outer, octave, -jnp.inf)
-
-    steep = (jnp.abs(cells.slope[:, 0]) > GENTLE_SLOPE) & (low.shape[1] == 1)
-    loss = jnp.log(-jnp.expm1(-jnp.where(steep, jnp.inf, cells.gap)))
-    doubt = jnp.where(in_fringe, mass, estimate) + (octave + _FRINGE_URGENCY)
-    waste = jnp.fmax(mass + loss, doubt)
-    wide = jnp.any(far > 16 * near, axis=1)
+    estimate = jnp.clip(value + cells.descent(probe.point), floor, cells.top) + bulk
+    is_edge = (is_broken | root.is_at_reach(new.low, new.high)) & ~is_repeat
+    beyond = jnp.where(is_edge, _log_volume_beyond(target, new, thickness), -jnp.inf)
+    hidden = jnp.fmax(jnp.where(is_lost, height, bounds.upper) + beyond, -jnp.inf)
+    waste = jnp.fmax(cells.top + bulk + _log_share_wasted(target, cells), hidden)
     survey = Survey(
         cells,
-        mass,
-        jnp.where(is_point, -jnp.inf, waste),
-        jnp.where(mass < jnp.inf, estimate, -jnp.inf),
-        octave,
+        cells.top + bulk,
+        jnp.where(is_point | is_lost, -jnp.inf, waste),
+        jnp.where(cells.top < jnp.inf, estimate, -jnp.inf),
+        probe.point,
+        height,
+        hidden,
+        jnp.fmin(jnp.where(is_lost, height, value) + beyond, hidden),
         thickness,
-        parents.at_pole | (collapsed & (parents.mass == jnp.inf)),
-        bounds.may_be_nan & ~is_point & ~absent & (wide | ~exhausted),
-        parents.cuts + on_axis.astype(jnp.int32),
+        jnp.where(speck.upper > value - _LIKE_DENSITY, speck.noise, 0),
+        at_pole,
+        saw_failure,
+        bounds.may_be_nan
+        & ~is_point
+        & ~excluded
+        & ~is_lost
+        & (_is_wide(new) | ~_is_excused(bounds, probe)),
+        parents.cuts + new.on_axis.astype(jnp.int32),
     )
-    excused = exhausted | in_fringe
-    return survey, Findings(faulty & ~excused, faulty & excused, probe)
+    return survey, _findings(new, bounds, probe)
 
 
-def _range_trouble(
-    root: Root, low: Array, high: Array, probe: Array, bounds: Enclosure
+def _pole_rule(parents: Survey, new: Candidates, probe: _Probe) -> tuple[Array, Array, Array]:
+    """Whether each cell is at a pole, its thickness, and whether it is a float that is not drawn.
+
+    Each of two adjacent floats stands for half of their gap, or all of it if the other has no mass.
+    """
+    on_open_end = jnp.any(new.on_axis & (probe.point != new.low), axis=1)
+    excluded = new.collapsed & (~(probe.value < jnp.inf) | on_open_end)
+    alone = _sibling(excluded | (probe.value == -jnp.inf))
+    is_pole = new.collapsed & alone & (parents.mass == jnp.inf)
+    order = (probe.value - probe.beside) / np.log(2).item()
+    order = jnp.where(is_pole & jnp.isfinite(order), jnp.maximum(order, 0), 0)
+    share = jnp.where(alone, 1 / jnp.where(order < _DIVERGENT_POLE, 1 - order, 1e-20), 0.5)
+    width = jnp.log(new.step.astype(share.dtype)) + jnp.log(share)
+    thickness = parents.thickness + jnp.where(new.collapsed, width, 0)
+    return (parents.at_pole | is_pole) & ~excluded, thickness, excluded
+
+
+def _edge_rule(
+    parents: Survey, new: Candidates, bounds: Enclosure, speck: Speck, saw_failure: Array
 ) -> tuple[Array, Array]:
-    """Whether the formula may run out of range in each cell, and whether it may then misbehave.
+    """Whether the arithmetic may fail in each cell, and whether no cut could ever bound it."""
+    is_doubtful = bounds.may_be_nan | ~jnp.isfinite(bounds.lower) | ~jnp.isfinite(bounds.upper)
+    is_broken = bounds.may_overflow & is_doubtful
+    is_broken |= saw_failure & (bounds.may_be_nan | (bounds.upper == jnp.inf))
+    is_broken |= new.collapsed & (parents.cells.kind == Kind.EDGE.value)
 
-    Far out, terms overflow or underflow into inf - inf and 0 / 0; so do squares very near zero.
-    That is the end of the reach, not a fault, provided that the density has died away before it.
-    """
-    near, far = magnitudes(low, high)
-    remote = bounds.may_overflow | ((low.shape[1] > 1) & (far.max(axis=1) > _FAR))
-    remote &= jnp.any(root.open_below | root.open_above)
-    cliff = bounds.may_overflow & ~jnp.isfinite(bounds.lower + bounds.upper)
-    # NaN at a finite end itself, as in x log x, is no sign of trouble.
-    on_end = jnp.any((low == root.low[None]) | (high == root.high[None]), axis=1)
-    in_fringe = remote & (cliff | (bounds.may_be_nan & (bounds.may_overflow | ~on_end)))
-    if not is_float(low):
-        return remote, in_fringe
-    broken = bounds.may_be_nan | (bounds.upper == jnp.inf)
-    in_fringe |= broken & jnp.any((near > 0) & (far < _MINUTE), axis=1)
-    return remote | jnp.any(jnp.abs(probe) < _MINUTE, axis=1), in_fringe
+    # Not even a point can be bounded, and the cell is small enough for one point to speak for it.
+    near, far = magnitudes(parents.cells.low, parents.cells.high)
+    is_small = (far <= 8 * near) | (far <= 1)
+    has_room = far - near > far * float(np.finfo(far.dtype).eps) ** 0.6  # for it to miss a pole
+    is_swamped = (speck.upper == jnp.inf) & jnp.all(is_small & has_room, axis=1)
+    # In several dimensions the search cannot afford to follow a brink down to single floats.
+    near, far = magnitudes(new.low, new.high)
+    is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
+    is_brink = is_thin & _sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
+    is_lost = is_swamped | (is_broken & (is_brink | new.collapsed | (bounds.lower == jnp.inf)))
+    is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
+    return is_broken | is_lost, is_lost
 
 
-def _is_thin_wall(near: Array, far: Array, on_axis: Array, sibling_is_bounded: Array) -> Array:
-    """Whether cuts along this axis have pinned the trouble to a thin slab, remote or minute.
+def _log_volume_beyond(target: Target, new: Candidates, thickness: Array) -> Array:
+    """Of each cell stretched out, along the axis for which that is greatest."""
+    assert target.domain is not None
+    widths, far = log_widths(new.low, new.high), magnitudes(new.low, new.high)[1]
+    low, high = (end.astype(far.dtype).reshape(1, -1) for end in target.domain)
+    room = jnp.minimum(new.high - low, high - new.low)
+    length = jnp.minimum(far, room) if is_float(new.low) else jnp.maximum(far, 1)
+    stretch = jnp.log(length) - widths + jnp.where(new.high > new.low, thickness[:, None], 0)
+    return jnp.sum(widths, axis=1) + jnp.max(stretch, axis=1)
 
-    In several dimensions the search cannot afford to follow such a wall down to single floats.
-    """
-    thin = on_axis & (far - near < far * 2.0**-16) & ((far > _FAR) | (far < _MINUTE))
-    several = on_axis.shape[1] > 1
-    return thin.any(axis=1) & sibling_is_bounded & ~is_vast(near, far).any(axis=1) & several
+
+def _log_share_wasted(target: Target, cells: Cells) -> Array:
+    """The share of a cell's proposals that the squeeze leaves open, where a cut could lower it."""
+    steep = (jnp.abs(cells.slope[:, 0]) > GENTLE_SLOPE) & (cells.low.shape[1] == 1)
+    share = jnp.log(-jnp.expm1(-jnp.where(steep, jnp.inf, cells.gap)))
+    if not (target.is_widened and is_float(cells.low)):
+        return share
+    middle = on_grid(cells.low / 2 + cells.high / 2, target.drawn.dtype)
+    is_one_step = jnp.all((middle <= cells.low) | (middle >= cells.high), axis=1)
+    return jnp.where(is_one_step & (cells.gap < _SETTLED_GAP), -jnp.inf, share)
+
+
+def _findings(new: Candidates, bounds: Enclosure, probe: _Probe) -> Findings:
+    """A NaN or +inf is the user's own mistake if it fills a cell, and has no excuse."""
+    failed = certain = ~(probe.value < jnp.inf)
+    if is_float(new.low):
+        failed = probe.failed_twice
+        certain = failed & ((bounds.upper == -jnp.inf) | (bounds.lower == jnp.inf))
+    return Findings(
+        certain & ~_is_excused(bounds, probe), failed & bounds.may_overflow, probe.point
+    )
+
+
+def _is_excused(bounds: Enclosure, probe: _Probe) -> Array:
+    is_far = (jnp.max(jnp.abs(probe.point), axis=1) > _FAR) & (probe.point.shape[1] > 1)
+    return bounds.may_overflow | is_far
+
+
+def _is_wide(new: Candidates) -> Array:
+    near, far = magnitudes(new.low, new.high)
+    return jnp.any(far > 16 * near, axis=1)
 
 
 def _sibling(values: Array) -> Array:
     return values.reshape(-1, 2)[:, ::-1].ravel()
 
 
-@fenced_record
-def _tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
-    """The flat or the tilted roof, whichever wastes less."""
-    volume = jnp.sum(log_widths(low, high), axis=1)
-    plain = jnp.full(len(low), Kind.PLAIN.value, jnp.int32)
+def _probe(target: Target, cells: Cells, new: Candidates, phases: Array) -> _Probe:
+    """A quasi-random draw from each roof, and a second point beside it.
 
-    def gap(upper: Array, lower: Array) -> Array:
-        known = ~bounds.may_be_nan & jnp.isfinite(upper) & jnp.isfinite(lower)
-        return jnp.where(known, jnp.maximum(upper - lower, 0), jnp.inf)
-
-    flat_gap = gap(bounds.upper, bounds.lower)
-    flat = Cells(low, high, jnp.zeros_like(bounds.slope), bounds.upper, flat_gap, volume, plain)
-    if not is_float(low):
-        return flat
-    slope = jnp.where(high > low, bounds.slope, 0)
-    rise = jnp.sum(jnp.abs(slope), axis=1) / 2
-    # Covers the rounding of the roof's own height, which cancels badly in a steep cell.
-    pad = float(np.finfo(slope.dtype).eps) * (
-        jnp.abs(bounds.tilted_upper) + 4 * low.shape[1] * rise
-    )
-    top, tilted_gap = (
-        bounds.tilted_upper + rise + pad,
-        gap(bounds.tilted_upper, bounds.tilted_lower),
-    )
-    tilted = Cells(low, high, slope, top, tilted_gap + 2 * pad, volume, plain)
-    # The squeeze counts too: of two roofs with nearly the same mass, take the closer fit.
-    saving = flat.top - top - (tilted.log_bulk() - volume)
-    return choose((saving > 0) | ((saving > -0.01) & (tilted.gap < flat_gap)), tilted, flat)
-
-
-def _probe(
-    target: Target, cells: Cells, on_axis: Array, outwards: Array, phases: Array
-) -> tuple[Array, Array]:
-    """Two points for each cell, and the density there, each stacked on a first axis.
-
-    The first is a quasi-random draw from the roof. The second lies beside it, or, where the axis
-    has collapsed, `outwards` along it.
+    Where an axis has collapsed, the second is the next float along it, away from the sibling.
     """
     phases = phases.astype(default_float())
-    spread = np.sqrt(np.arange(on_axis.shape[1]) + np.e).astype(phases.dtype)
+    spread = np.sqrt(np.arange(new.low.shape[1]) + np.e).astype(phases.dtype)
     turns = phases[:, None] * spread[None]
     quantiles = 0.01 + 0.96 * (turns - jnp.floor(turns))
-    quantiles = quantiles[None] + jnp.array([0, 0.02], phases.dtype)[:, None, None]
-    shift = (
-        jnp.where(on_axis, outwards[:, None], 0)[None]
-        * jnp.arange(2, dtype=outwards.dtype)[:, None, None]
-    )
-    probes = jax.vmap(cells.quantile)(quantiles) + shift
-    points = fenced(into_domain)(target, probes.reshape(-1, *target.point.shape))
+    first, second = (cells.quantile(quantiles + shift) for shift in (0, 0.02))
+    outwards = jnp.where(new.on_axis, jnp.where(new.is_second, new.step, -new.step)[:, None], 0)
+    probes = jnp.stack([first, choose(new.collapsed, first + outwards, second)])
+    points = fenced(target.into_domain)(probes.reshape(-1, *target.point.shape))
     values = fenced_vmap(target.formula)(points)
-    return points.reshape(probes.shape), values.reshape(2, -1)
-
-
-def _log_share_of_gap(step: Array, fall: Array, alone: Array) -> Array:
-    """The log width that one of two adjacent floats stands for.
-
-    It has half of the gap, unless the other is a pole or outside the support. Then it has the
-    whole, enlarged to hold the mass of the power law through it and its next neighbour, where the
-    log-density is lower by `fall`.
-    """
-    order = jnp.where(jnp.isfinite(fall), jnp.maximum(fall / np.log(2).item(), 0), 0)
-    shrinkage = jnp.where(order < _DIVERGENT_POLE, 1 - order, 1e-20)
-    return jnp.log(step) - jnp.log(jnp.where(alone, shrinkage, 2))
+    (first, second), (value, beside) = points.reshape(probes.shape), values.reshape(2, -1)
+    are_two = jnp.any(first != second, axis=1) & ~new.collapsed
+    return _Probe(first, value, beside, are_two & ~(value < jnp.inf) & ~(beside < jnp.inf))

@@ -12,7 +12,7 @@ from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block, fill_rows
 from jaxreject._engine.outcome import Outcome, Request, worst_fault
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import power_of_two_above
+from jaxreject._jax.arrays import PyTree, power_of_two_above, tree_zeros
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.pytrees import static
 from jaxreject._jax.words import Words
@@ -35,7 +35,8 @@ class ScaledProposal(Envelope):
 
     def fill(self, target: Target, request: Request) -> Outcome:
         def propose(words: Words, _: Any) -> tuple[Block, None]:
-            points = fenced(self.proposal._draw)(words)
+            with jax.enable_x64(target.users_x64):
+                points = fenced(self.proposal._draw)(words)
             ratios = jax.vmap(lambda x: self.log_ratio(target, x))(points)
             inside = None if target.domain is None else jax.vmap(target.domain.contains)(points)
             fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
@@ -44,10 +45,12 @@ class ScaledProposal(Envelope):
         return fill_rows(propose, request, self.fault(target))
 
     def log_ratio(self, target: Target, point: Any) -> Array:
-        return log_ratio(target.log_density(point), self.proposal._log_prob(point), self.log_mass)
+        with jax.enable_x64(target.users_x64):
+            log_q = self.proposal._log_prob(point)
+        return log_ratio(target.log_density(point).astype(log_q.dtype), log_q, self.log_mass)
 
     def fault(self, target: Target) -> Fault:
-        fault = target.domain_fault()
+        fault = target.domain_fault()._replace(point=tree_zeros(target.drawn))
         unusable = ~jnp.isfinite(self.log_mass)
         return fault.otherwise(
             Fault.when(unusable, Cause.BOUND_NOT_FINITE, fault.point, self.log_mass)
@@ -65,5 +68,10 @@ class ScaledProposal(Envelope):
     def support(self) -> Proposal:
         return self.proposal._traced(None, ())
 
+    def edges(self) -> PyTree:
+        return self.proposal._edges()
+
     def raised_by(self, amount: Array) -> "ScaledProposal":
-        return dataclasses.replace(self, log_mass=self.log_mass + amount)
+        return dataclasses.replace(
+            self, log_mass=self.log_mass + amount.astype(self.log_mass.dtype)
+        )

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.cells.table import into_domain, make_table
+from jaxreject._envelopes.cells.table import make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
 from jaxreject._jax.arrays import choose, power_of_two_above, take
@@ -98,7 +99,7 @@ class TangentEnvelope(Envelope):
             FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
         )
         searched = jnp.where(skip == 0, self.evaluations, 0)
-        return fill_segment(
+        outcome, hull = fill_segment(
             lambda words, hull: _propose(target, words, hull),
             hull,
             dataclasses.replace(request, block_size=size),
@@ -108,13 +109,32 @@ class TangentEnvelope(Envelope):
             Tally.of(evaluations=searched, fault=self.fault),
             _PATIENCE,
         )
+        return outcome._replace(samples=target.as_drawn(outcome.samples)), hull
 
 
 @compiled
 def find_envelope(target: Target, start: Array) -> TangentEnvelope:
     # Constants folded into the search would round differently from the same values passed in.
+    start = start.astype(target.point.dtype)
     search = find_hull(*jax.lax.optimization_barrier((target, start)))
-    return TangentEnvelope(search.hull, search.evaluations, search.fault)
+    return TangentEnvelope(
+        search.hull, search.evaluations, search.fault.otherwise(_rounding(target, search.hull))
+    )
+
+
+def _rounding(target: Target, hull: Hull) -> Fault:
+    """Only what is certain from a hull: its mass is too large, and terms may cancel unseen."""
+    known = hull.tangents()
+    peak = take(known, jnp.argmax(known.value))
+    drawn = np.finfo(target.drawn.dtype)
+    spacing = jnp.maximum(abs(peak.x) * (float(drawn.eps) / 2), float(drawn.tiny))
+    share = jnp.exp(peak.value - _log_mass(hull)) * spacing
+    noise = 8 * float(np.finfo(peak.x.dtype).eps) * abs(peak.value)
+    return Fault.first(
+        Fault.when(noise > MOST_NOISE, Cause.ROUNDED_FORMULA, peak.x, noise / 2),
+        Fault.when(share > MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, peak.x, jnp.minimum(share, 1)),
+        Fault.when(abs(peak.x) > float(drawn.max) / 64, Cause.IMPROPER_TAIL, peak.x, 1.0),
+    )
 
 
 def _log_mass(hull: Hull) -> Array:
@@ -128,7 +148,7 @@ def _under_hull(target: Target, words: Words, hull: Hull) -> tuple[Array, Array,
     cumulative = running_total(_relative(fenced(Cells.log_mass)(cells)))
     index = count_at_most(cumulative, words.uniform() * cumulative[-1])
     chosen = take(cells, index)
-    x = into_domain(target, chosen.draw(words, ())[:, 0])
+    x = target.into_domain(chosen.draw(words, ())[:, 0])
     level = jnp.log(words.uniform()) + (chosen.top - chosen.descent(x[:, None]))
     return x, level, level < hull.chord(index, x)
 
@@ -161,7 +181,7 @@ def _audit(target: Target, request: Request, hull: Hull) -> Tally:
     known = hull.tangents()
     peak = take(known, jnp.argmax(known.value))
     width = jnp.exp(_log_mass(hull) - peak.value)
-    x = into_domain(target, peak.x + width * _AUDIT_DISTANCES.astype(width.dtype))
+    x = target.into_domain(peak.x + width * _AUDIT_DISTANCES.astype(width.dtype))
     excess = hull.excess_over_tails(x, jax.vmap(target.formula)(x))
     point, amount = take((x, excess), jnp.argmax(excess))
     fault = Fault.when(amount > 0, Cause.NOT_CONCAVE, point, amount)

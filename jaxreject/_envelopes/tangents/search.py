@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._envelopes.cells.table import into_domain
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._jax.arrays import take
 from jaxreject._jax.loops import lane_loop
@@ -39,7 +38,7 @@ def find_hull(target: Target, start: Array) -> Search:
     def given_or(step: Array, x: Array) -> Array:
         if len(start):
             x = jnp.where(step < len(start), take(start, jnp.minimum(step, len(start) - 1)), x)
-        return into_domain(target, x)
+        return target.into_domain(x)
 
     def advance(state: Search, _: None) -> tuple[Search, None]:
         tangent = Tangent.at(target, state.x)

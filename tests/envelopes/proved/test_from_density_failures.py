@@ -1,7 +1,5 @@
 """Refusals, warnings, and building under transformations."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxreject as rj
+from jaxreject._density.precision import make_targets
 from tests import targets
 from tests.checks import assert_follows
 
@@ -28,7 +27,7 @@ def shifted_normal(x, mean, offset):
     [
         ((1.0, 1e-9, 0.0), (-INF, INF), r"NO_ENVELOPE.*improper.*e\+37"),
         ((0.0, 1e-9, 0.0), (-INF, INF), "NO_ENVELOPE.*improper"),
-        ((0.0, 1.0, 0.0), (0, 1), r"NO_ENVELOPE.*pole.*e-35.*improper"),
+        ((0.0, 1.0, 0.0), (0, 1), r"NO_ENVELOPE.*pole.*x = 0\.0.*improper"),
         ((2.0, 0.5, -INF), (-INF, INF), "NO_ENVELOPE.*no mass"),
         ((2.0, 0.5, np.nan), (-INF, INF), "NAN_DENSITY"),
     ],
@@ -41,8 +40,8 @@ def test_refusals_name_the_cause_and_the_place(args, domain, message, key):
     assert not result.ok and np.isnan(result.samples).all()
 
 
-def test_an_overflow_does_not_pass_for_a_decaying_tail():
-    with pytest.raises(rj.SamplingError, match=r"improper.*e\+19"):
+def test_an_overflow_does_not_pass_for_a_decaying_tail(float64):
+    with pytest.raises(rj.SamplingError, match=r"arithmetic fails.*e\+154.*improper"):
         rj.from_density(lambda x: -0.5 * jnp.log1p(x**2))
 
 
@@ -71,11 +70,15 @@ def test_an_unknown_primitive_is_refused_by_name():
         rj.from_density(lambda x: jax.scipy.special.gammainc(2.0, x) - x, (0, INF))
 
 
-def test_visible_rounding_warns():
-    with pytest.warns(UserWarning, match="float32 rounding.*float64"):
-        rj.from_density(shifted_normal, args=(0.0, 1e6))
+def test_rounding_warns_when_mild_and_is_refused_when_visible(key):
     with pytest.warns(UserWarning, match="float32 is coarse.*float64"):
+        rj.from_density(shifted_normal, args=(1e6, 0.0))
+    with pytest.raises(rj.SamplingError, match=r"of the draws on one float.*float64"):
         rj.from_density(shifted_normal, args=(1e7, 0.0))
+    with pytest.warns(UserWarning, match="float64 rounding"):
+        rj.from_density(shifted_normal, args=(0.0, 2e14))
+    with pytest.raises(rj.SamplingError, match="rounding may move"):
+        rj.from_density(shifted_normal, args=(0.0, 1e16))
 
 
 def test_an_overflow_near_the_bulk_warns():
@@ -84,11 +87,35 @@ def test_an_overflow_near_the_bulk_warns():
 
 
 @pytest.mark.parametrize("offset", [0.1, -0.1])
-def test_sampling_keeps_checking_both_bounds(offset, key):
+def test_even_a_small_call_audits_both_bounds(offset, key):
     sampler = rj.from_density(shifted_normal, args=(0.0, 0.0))
-    changed = dataclasses.replace(sampler._target, args=(0.0, offset))
-    result = dataclasses.replace(sampler, _target=changed).sample(key, 2_000_000, throw=False)
+    visible, exact = make_targets(shifted_normal, sampler._target.drawn, (0.0, offset), (-INF, INF))
+    result = rj.Sampler._built_for(visible, sampler._envelope, exact).sample(key, 5, throw=False)
     assert result.status == rj.Status.BOUND_VIOLATED and np.isnan(result.samples).all()
+
+
+def test_changed_leaves_are_noticed_for_certain(key):
+    sampler = rj.from_density(shifted_normal, args=(0.0, 0.0))
+    expected = sampler.sample(key, 5)
+    assert expected.num_evaluations > 0
+    assert np.array_equal(jax.device_get(sampler).sample(key, 5).samples, expected.samples)
+    for step in (1.8, 1e-30):
+        moved = jax.tree.map(lambda x, step=step: x + step if x.dtype == np.float32 else x, sampler)
+        with pytest.raises(rj.SamplingError, match="build the sampler again"):
+            moved.sample(key, 5)
+    result = jax.jit(lambda sampler: sampler.sample(key, 5))(moved)
+    assert result.status == rj.Status.BOUND_VIOLATED and np.isnan(result.samples).all()
+
+
+def test_a_batch_of_samplers_says_to_map_the_call(key):
+    samplers = jax.vmap(
+        lambda a: rj.from_proposal(shifted_normal, rj.proposals.Normal(a), 1.0, args=(a, 0.0))
+    )(jnp.arange(2.0))
+    with pytest.raises(TypeError, match="Map the call too"):
+        samplers.sample(key, 3)
+    assert jax.vmap(lambda sampler, key: sampler.sample(key, 3))(
+        samplers, jax.random.split(key)
+    ).ok.all()
 
 
 def test_a_budget_keeps_a_prefix(key):
@@ -131,6 +158,8 @@ def test_conflicting_options(key):
         rj.sample(key, targets.normal, 1, log_bound=1.0)
     with pytest.raises(ValueError, match="one shape"):
         rj.from_density(targets.chain, ([0, 0], [1, 1, 1]))
+    with pytest.raises(ValueError, match="precision must be"):
+        rj.from_density(targets.normal, precision="double")
     with pytest.raises(ValueError, match="empty"):
         rj.from_density(targets.die, (0.2, 0.8), discrete=True)
 

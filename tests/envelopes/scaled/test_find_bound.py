@@ -171,3 +171,13 @@ def test_refusals(key, log_density, proposal, args, message):
     with pytest.raises(rj.SamplingError, match=message):
         find_bound(key, log_density, proposal, args=args)
     assert find_bound(key, log_density, proposal, args=args, throw=False).log_bound == np.inf
+
+
+@pytest.mark.slow
+def test_a_box_around_a_guard_with_square_roots(key):
+    def disc(x):
+        inside = (jnp.abs(x[0]) < 1) & (jnp.abs(x[1]) < jnp.sqrt(1 - x[0] ** 2))
+        return jnp.where(inside, x[0], -jnp.inf)
+
+    bound = find_bound(key, disc, Uniform([-1, -1], [1, 1]))
+    assert 1 + math.log(4) <= bound.log_bound + 1e-6 <= 1.03 + math.log(4)

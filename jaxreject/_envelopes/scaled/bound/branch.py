@@ -17,9 +17,10 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import log_widths
 from jaxreject._envelopes.scaled.bound.climb import finite_or_lowest
 from jaxreject._envelopes.scaled.bound.estimate import LogDensities
-from jaxreject._envelopes.scaled.bound.space import ends, ravel, unravel
+from jaxreject._envelopes.scaled.bound.space import ravel, unravel
 from jaxreject._intervals import Enclosure, UnsupportedPrimitive, enclose
 from jaxreject._jax.arrays import (
+    PyTree,
     choose,
     default_float,
     default_int,
@@ -61,20 +62,24 @@ class _Proving(NamedTuple):
     round: Array
 
 
-def prove(target: Target, proposal: Proposal) -> Proof | None:
-    """None if the point is too wide or of mixed types, or if an operation has no interval rule."""
-    kinds = {leaf.dtype for leaf in target.point_leaves}
-    if target.dimension > _MOST_DIMENSIONS or kinds not in ({default_float()}, {default_int()}):
-        return None
+def prove(target: Target, seen: Target, proposal: Proposal) -> Proof | None:
+    """None if the point is too wide or of mixed types, or if an operation has no interval rule.
+
+    Boxes are of the points that are drawn, so `seen` is the target in the user's dtypes.
+    """
+    with jax.enable_x64(target.users_x64):
+        kinds = {leaf.dtype for leaf in seen.point_leaves}
+        if target.dimension > _MOST_DIMENSIONS or kinds not in ({default_float()}, {default_int()}):
+            return None
+        domain = seen.domain or parse_domain((-np.inf, np.inf), seen.point)
     try:
-        return _search(target, proposal, _root(target, kinds.pop()))
+        return _search(target, proposal, _root(domain, kinds.pop()))
     except UnsupportedPrimitive:
         return None
 
 
-def _root(target: Target, dtype: np.dtype) -> _Boxes:
-    domain = target.domain or parse_domain((-np.inf, np.inf), target.point)
-    low, high, *_ = make_root(Domain(*(ravel(end, dtype) for end in domain)))
+def _root(domain: Domain, dtype: np.dtype) -> _Boxes:
+    low, high, *_ = make_root(Domain(*(ravel(end, dtype) for end in domain)), dtype)
     if is_float(low):
         # The domain is open. Zero stays in, as cuts reach it faster than the least float.
         inner = step_towards(low, high), step_towards(high, low)
@@ -112,7 +117,7 @@ def _search(target: Target, proposal: Proposal, root: _Boxes) -> Proof:
         return (state.round < most_rounds) & (_open_bounds(state).max() > state.records[0] + _AIM)
 
     nothing = jnp.full(2, -jnp.inf, default_float())
-    origin = jnp.clip(0, *ends(target))
+    origin = jnp.clip(0, root.low[0], root.high[0]).astype(nothing.dtype)
     start = _Proving(root, nothing[0], jnp.stack([origin, origin]), nothing, jnp.int32(0))
     end = while_loop(unfinished, cut_a_batch, start)
     return Proof(jnp.maximum(_open_bounds(end).max(), end.dropped), end.leads)
@@ -146,17 +151,21 @@ def _halves(cells: _Boxes) -> _Boxes:
 def _survey(target: Target, proposal: Proposal, cells: _Boxes) -> tuple[_Boxes, Array, Array]:
     """The cells with new bounds, a point in each, and its merit as each of the two leads."""
 
+    def log_q(point: PyTree) -> Array:
+        with jax.enable_x64(target.users_x64):
+            return proposal._log_prob(point)
+
     @fenced_record
     @jax.vmap
     def bound(low: Array, high: Array) -> tuple[Enclosure, Enclosure]:
-        p = enclose(lambda x: target.formula(unravel(x, target.point)), low, high)
-        q = enclose(lambda x: proposal._log_prob(unravel(x, target.point)), low, high)
+        p = enclose(lambda x: target.formula(unravel(x, target.drawn)), low, high)
+        q = enclose(lambda x: log_q(unravel(x, target.drawn)), low, high)
         return p, q
 
     @fenced_vmap
     def evaluate(x: Array) -> LogDensities:
-        point = unravel(x, target.point)
-        return LogDensities(target.log_density(point), proposal._log_prob(point))
+        point = unravel(x, target.drawn)
+        return LogDensities(target.log_density(point), log_q(point).astype(default_float()))
 
     low, high = cells.low, cells.high
     p, q = bound(low, high)
@@ -176,7 +185,7 @@ def _survey(target: Target, proposal: Proposal, cells: _Boxes) -> tuple[_Boxes, 
 def _upper_ratio(p: Enclosure, q: Enclosure) -> Array:
     """The flat or the tilted bound on the difference. In the latter, equal slopes cancel."""
     rise = jnp.sum(jnp.abs(p.slope - q.slope)) / 2
-    pad = 4 * float(np.finfo(rise.dtype).eps) * rise
+    pad = 4 * float(np.finfo(q.slope.dtype).eps) * rise
     upper = jnp.fmin(p.upper - q.lower, (p.tilted_upper - q.tilted_lower) + (rise + pad))
     upper = jnp.where(q.may_be_nan | jnp.isnan(upper), jnp.inf, upper)
     return jnp.where(p.upper == -jnp.inf, -jnp.inf, upper)

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreject._density.precision import as_user_sees_it
 from jaxreject._density.target import Target
-from jaxreject._envelopes.scaled.bound.branch import prove
+from jaxreject._envelopes.scaled.bound.branch import Proof, prove
 from jaxreject._envelopes.scaled.bound.estimate import (
     DRAWS,
     Estimate,
@@ -29,21 +30,29 @@ _TOLERANCE = 0.01
 def search_bound(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Array, Fault]:
     # Constants folded into the search would round differently from the same values passed in.
     target, proposal = lax.optimization_barrier((target, proposal))
+    # The bound has to hold at the points that are drawn, so the search moves among those.
+    seen = as_user_sees_it(target)
+    proof = target.for_user(prove(target, seen, proposal))
+    with jax.enable_x64(target.users_x64):
+        return _settle(Source.from_key(key), seen, proposal, proof)
 
+
+def _settle(
+    source: Source, target: Target, proposal: Proposal, proof: Proof | None
+) -> tuple[Array, Array, Fault]:
     @jax.jit
     def evaluate(x: Array) -> LogDensities:
         point = unravel(x, target.point)
         return LogDensities(target.log_density(point), proposal._log_prob(point))
 
-    source, lanes = Source.from_key(key), affordable_lanes(target, 64)
+    lanes = affordable_lanes(target, 64)
     draws = fenced(proposal._draw)(Words(source.fork(0), jnp.arange(DRAWS), 0))
     draws = jax.vmap(ravel)(draws)
-    space, proof = Space.of_draws(target, draws), prove(target, proposal)
-    # Each lead twice, since a lone point outside the support is not taken as evidence.
-    leads = draws[:0] if proof is None else jnp.tile(proof.leads, (2, 1))
+    space = Space.of_draws(target, draws)
+    leads = draws[:0] if proof is None else proof.leads
     found = estimate(source.fork(1), evaluate, space, draws, leads, lanes)
 
-    gaps = [uncovered_point(found)]
+    gaps = [uncovered_point(evaluate, space, found, lanes)]
     if proposal._is_foreign():
         gaps.append(unvisited_point(evaluate, space, found, lanes))
     fault = first_fault(target, _checks(found, gaps))

@@ -5,22 +5,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreject._envelopes.scaled.bound.climb import finite_or_lowest
-from jaxreject._envelopes.scaled.bound.estimate import Estimate, Evaluate, evaluate_all
+from jaxreject._envelopes.scaled.bound.estimate import (
+    Estimate,
+    Evaluate,
+    LogDensities,
+    evaluate_all,
+)
 from jaxreject._envelopes.scaled.bound.space import Space
 
 _UNDERFLOW = 80.0  # this far below the target's peak, a zero of q may be only an underflow
+_SLIVER = 16  # floats
 _OUTERMOST = 128
 _MOST_MISSING = 24.0  # an honest proposal leaves this many draws' worth unvisited once in e^24
 _MOST_AXES = 64
 
 
-def uncovered_point(found: Estimate) -> tuple[Array, Array]:
-    """Whether the target has density at points where `log_prob` has none, and the densest."""
-    log_p, log_q = found.at_points
-    log_p = finite_or_lowest(log_p)
-    uncovered = ~(log_q > -jnp.inf) & (log_p > log_p.max() - _UNDERFLOW)
-    # One point alone may be the very end of a support.
-    return uncovered.sum() > 1, found.points[jnp.argmax(jnp.where(uncovered, log_p, -jnp.inf))]
+def uncovered_point(
+    evaluate: Evaluate, space: Space, found: Estimate, lanes: int
+) -> tuple[Array, Array]:
+    """Whether the target has density at points where `log_prob` has none, and the densest.
+
+    A point counts only if one a few floats away does too. Alone it may be the very end of a
+    support, or a sliver that rounding has put outside.
+    """
+    points, least = found.points, finite_or_lowest(found.at_points.log_p).max() - _UNDERFLOW
+
+    def is_uncovered(logs: LogDensities) -> Array:
+        return ~(logs.log_q > -jnp.inf) & (finite_or_lowest(logs.log_p) > least)
+
+    step = jnp.where(space.whole[None], 0, _SLIVER * jax.vmap(space.spacing)(points))
+    beside = evaluate_all(evaluate, jnp.concatenate([points - step, points + step]), lanes)
+    uncovered = is_uncovered(found.at_points) & is_uncovered(beside).reshape(2, -1).any(axis=0)
+    return uncovered.any(), points[
+        jnp.argmax(jnp.where(uncovered, found.at_points.log_p, -jnp.inf))
+    ]
 
 
 def unvisited_point(

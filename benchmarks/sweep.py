@@ -1,0 +1,65 @@
+"""Every family of the sweep against SciPy: is any case silently wrong?
+
+`python -m benchmarks.sweep NAME...` prints each case of these families that is not right.
+"""
+
+import collections
+import concurrent.futures
+import multiprocessing
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+from benchmarks.harness import Table
+from tests.effort import cheap_flags
+from tests.sweep.cases import DRAWS, sweep
+from tests.sweep.families import DISCRETE, FAMILIES
+
+OUTCOMES = ("right", "refused", "wrong")
+
+
+def sweep_family(name: str) -> list[tuple[str, str, str]]:
+    """Both forms alone, and one of them times a normal coordinate, the forms taking turns."""
+    rows = []
+    naive_product = list(FAMILIES).index(name) % 2 == 0
+    for is_naive, is_product in [(False, False), (True, False), (naive_product, True)]:
+        form = "`log(pdf)`" if is_naive else "in logs"
+        for case, outcome, evidence in sweep(name, is_naive, is_product):
+            rows.append((case.kind, "times a normal" if is_product else form, outcome))
+            if outcome != "right":
+                print(
+                    name, form, "2-D" * is_product, case, outcome, evidence[:150], file=sys.stderr
+                )
+    return rows
+
+
+def counts(names: list[str]) -> Table:
+    context = multiprocessing.get_context("spawn")
+    with (
+        mock.patch.dict(os.environ, XLA_FLAGS=cheap_flags()),
+        concurrent.futures.ProcessPoolExecutor(mp_context=context) as pool,
+    ):
+        found = collections.Counter(row for rows in pool.map(sweep_family, names) for row in rows)
+    groups = dict.fromkeys(row[:2] for row in found)
+    rows: list[list[Any]] = [[*group, *(found[*group, o] for o in OUTCOMES)] for group in groups]
+    rows.append(["All", "", *(sum(row[2 + i] for row in rows) for i in range(3))])
+    discrete = len(set(names) & set(DISCRETE))
+    return Table(
+        "SciPy's families",
+        f"{len(names) - discrete} continuous and {discrete} discrete families through `rj.sample` "
+        f"with its defaults, {DRAWS:,} draws for each case, compiled at XLA's lowest effort to "
+        "save time. A case is wrong if it is not refused and fails a test against SciPy's "
+        "distribution function, warning or no warning.",
+        ["Case", "Written", *map(str.capitalize, OUTCOMES)],
+        rows,
+    )
+
+
+def run() -> Iterator[Table]:
+    yield counts(list(FAMILIES))
+
+
+if __name__ == "__main__":
+    print(counts(sys.argv[1:] or list(FAMILIES)).markdown())

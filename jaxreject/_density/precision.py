@@ -1,0 +1,141 @@
+"""The target in float64, whatever the user's default.
+
+Users mean the real-valued formula, not its float32 evaluation, and a built envelope evaluates it so
+rarely that float64 costs little. Such a target exists twice. The *exact* one is sealed, and is what
+every program computes with. The *visible* one has the same parameters in the user's dtypes: it is
+where derivatives enter, and what an optimiser would change.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.domain import parse_domain
+from jaxreject._density.target import LogDensity, Target, make_target, trace_density
+from jaxreject._density.tracing import Formula
+from jaxreject._jax.arrays import PyTree, as_array, detach, is_float
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.pytrees import Struct, flatten
+from jaxreject._jax.wide import has_x64, narrowed, seal, widened
+
+T = TypeVar("T")
+PRECISIONS = ("float32", "float64")
+_PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu")
+
+
+def make_targets(
+    log_density: LogDensity, point: PyTree, args: Any, domain: Any, precision: Any = None
+) -> tuple[Target, Target]:
+    """The visible target and the exact one."""
+    if wants_widening(precision):
+        try:
+            return _widen(log_density, point, args, domain)
+        except Exception:  # the plain trace raises again, unless the cause was float64 itself
+            if precision is not None:
+                raise
+    target = make_target(log_density, point, args, domain)
+    return target, _sealed(target)
+
+
+def wants_widening(precision: Any) -> bool:
+    if precision is not None and (precision := _name(precision)) not in PRECISIONS:
+        raise ValueError(f'precision must be "float32", "float64" or None, got {precision!r}.')
+    if precision == "float32" and has_x64():
+        raise ValueError(
+            'precision="float32" needs x64 off: the density cannot be coarser than its draws.'
+        )
+    has_float64 = jax.default_backend() in _PLATFORMS_WITH_FLOAT64
+    return not has_x64() and (has_float64 if precision is None else precision == "float64")
+
+
+def _name(precision: Any) -> Any:
+    return np.dtype(precision).name if isinstance(precision, type | np.dtype) else precision
+
+
+def _widen(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> tuple[Target, Target]:
+    leaves, structure = flatten(point)
+    drawn = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    ends = None if domain is None else parse_domain(domain, structure.unflatten(drawn))
+    with jax.enable_x64(True):
+        point = structure.unflatten(widened(drawn))
+        function, arrays = trace_density(log_density, point, args, widens=True)
+        if function.formula.program.calls_out:
+            raise TypeError("A density with a callback cannot be evaluated in float64.")
+        exact_ends = None if domain is None else parse_domain(detach(domain), point)
+        exact_args = tuple(widened(as_array(x)) for x in detach(arrays))
+        exact = Target(function, exact_args, exact_ends, drawn, structure, True)
+        # A tracer stays out of float64 here, where its derivative could not follow it back.
+        visible_args = tuple(narrowed(as_array(x)) for x in arrays)
+        return Target(narrowed(function), visible_args, ends, drawn, structure, True), _sealed(
+            exact
+        )
+
+
+def _sealed(target: Target) -> Target:
+    def resident(leaf: Any) -> Any:
+        """Large host arrays are copied to the device once, and not in every call."""
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1024 else leaf
+
+    return jax.tree.map(resident, seal(detach(target), floats=True))
+
+
+def with_tangents_of(visible: T, exact: T) -> T:
+    """Opened exact values, with any derivative that the visible ones carry."""
+
+    def tie(seen: Array, value: Array) -> Array:
+        if not is_float(value):
+            return value
+        return value + jnp.where(jnp.isfinite(seen), seen - detach(seen), 0).astype(value.dtype)
+
+    return jax.tree.map(tie, visible, exact)
+
+
+@compiled
+def differ(visible: Target, exact: Target) -> Array:
+    """Whether any parameter has been changed since the two were made."""
+
+    def is_same(seen: Array, value: Array) -> Array:
+        value = narrowed(value) if seen.dtype != value.dtype else value
+        if not is_float(value):
+            return jnp.all(seen == value)
+        is_tiny = (
+            jnp.maximum(abs(seen), abs(value)) < jnp.finfo(value.dtype).tiny
+        )  # XLA flushes them
+        return jnp.all((seen == value) | is_tiny | (jnp.isnan(seen) & jnp.isnan(value)))
+
+    pairs = list(zip(jax.tree.leaves(visible), jax.tree.leaves(exact), strict=True))
+    if any(seen.shape != value.shape for seen, value in pairs):
+        return jnp.array(True)
+    return ~jnp.all(jnp.array([is_same(*pair) for pair in pairs]))
+
+
+class _InFloat64(Struct):
+    """A widened target's function, for a caller that has x64 off."""
+
+    exact: Target
+
+    @property
+    def formula(self) -> Formula:
+        return dataclasses.replace(self.exact.function.formula, x64=False)
+
+    def __call__(self, point: PyTree, _: Any) -> Array:
+        return _rounded_formula(self.exact, point)
+
+
+@compiled
+def _rounded_formula(target: Target, point: PyTree) -> Array:
+    return narrowed(target.formula(point))
+
+
+def as_user_sees_it(target: Target) -> Target:
+    """An opened target in the dtypes of its draws. It is still evaluated as exactly."""
+    if not target.is_widened:
+        return target
+    function: Any = _InFloat64(seal(target))
+    return dataclasses.replace(
+        target, function=function, args=(), domain=narrowed(target.domain), is_widened=False
+    )

@@ -1,0 +1,40 @@
+"""From bounds on a box to a cell: a roof over the density, and a squeeze under it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
+from jaxreject._intervals import Enclosure
+from jaxreject._jax.arrays import choose, is_float
+from jaxreject._jax.fences import fenced_record
+
+
+@fenced_record
+def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
+    """The flat or the tilted roof, whichever wastes less."""
+    volume = jnp.sum(log_widths(low, high), axis=1)
+    plain = jnp.full(len(low), Kind.PLAIN.value, jnp.int32)
+
+    def gap(upper: Array, lower: Array) -> Array:
+        known = ~bounds.may_be_nan & jnp.isfinite(upper) & jnp.isfinite(lower)
+        return jnp.where(known, jnp.maximum(upper - lower, 0), jnp.inf)
+
+    flat_gap = gap(bounds.upper, bounds.lower)
+    flat = Cells(low, high, jnp.zeros_like(bounds.slope), bounds.upper, flat_gap, volume, plain)
+    if not is_float(low):
+        return flat
+    slope = jnp.where(high > low, bounds.slope, 0)
+    rise = jnp.sum(jnp.abs(slope), axis=1) / 2
+    # Covers the rounding of the roof's own height, which cancels badly in a steep cell.
+    pad = float(np.finfo(slope.dtype).eps) * (
+        jnp.abs(bounds.tilted_upper) + 4 * low.shape[1] * rise
+    )
+    top, tilted_gap = (
+        bounds.tilted_upper + rise + pad,
+        gap(bounds.tilted_upper, bounds.tilted_lower),
+    )
+    tilted = Cells(low, high, slope, top, tilted_gap + 2 * pad, volume, plain)
+    # The squeeze counts too: of two roofs with nearly the same mass, take the closer fit.
+    saving = flat.top - top - (tilted.log_bulk() - volume)
+    return choose((saving > 0) | ((saving > -0.01) & (tilted.gap < flat_gap)), tilted, flat)

@@ -1,0 +1,158 @@
+"""Whether a finished set of cells gives the draws that the user means, and if not, why.
+
+Each rule of the survey has one figure, a share of the mass or a mean over it, and one limit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._density.cuts import Root, is_vast, magnitudes
+from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
+from jaxreject._envelopes.proved.survey import Survey
+from jaxreject._jax.arrays import is_float, take
+from jaxreject._jax.folds import fold, greatest, log_total
+from jaxreject._status import Cause, Fault
+
+_MOST_HIDDEN = 1e-5
+_MOST_AT_POLE = 1e-3
+_LEAST_RATE = 1e-4
+_WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is as bad as MOST_NOISE
+_BUCKETS = 4093  # a prime, so that neighbouring floats never share one
+_NUDGED_CELLS, _NUDGES = 128, 4
+
+
+class Rounding(NamedTuple):
+    noise: Array  # how far it may move the log-density, in the mean over the mass
+    heaviest_float: Array  # the largest share of the mass on one value of one coordinate
+
+
+class _Totals(NamedTuple):
+    """Logs of sums over the cells. As arrays, the terms."""
+
+    target: Array
+    envelope: Array
+    noise: Array
+    poles: Array
+    beyond_reach: Array
+    beyond_edges: Array
+    beyond_roofs: Array
+
+
+def judge(target: Target, root: Root, survey: Survey) -> tuple[Fault, Rounding]:
+    terms = _terms(root, survey)
+    sums, heaviest = log_total(terms, jnp.max(terms, axis=1))
+    totals, share = _Totals(*sums), _Totals(*jnp.exp(sums - sums[0]))
+    place = _Totals(*take(survey.probe, heaviest).reshape(-1, *target.point.shape))
+    weights = jnp.nan_to_num(jnp.exp(survey.estimate - totals.target))
+    on_one_float, on_pole = _heaviest_floats(target, survey, weights)
+    noise = jnp.fmax(share.noise, _sensitivity(target, survey, weights))
+    # Probes far below the roofs show only that the bulk was never found.
+    is_found = share.envelope < np.exp(50).item()
+    too_far = Cause.IMPROPER_TAIL if is_float(root.low) else Cause.BEYOND_INTEGERS
+    near, far = magnitudes(*take(survey.cells[:2], heaviest[1]))
+    is_slanted = (target.dimension > 1) & ~is_vast(near, far).any()
+    unbounded = jnp.where(is_slanted, Cause.SLANTED_POLE.value, Cause.UNBOUNDED_CELL.value)
+    at_pole = jnp.fmax(share.poles, on_pole / 2)  # the nearest float has half a gap more
+    is_hidden = jnp.fmax(totals.beyond_reach, totals.beyond_edges) > totals.beyond_roofs - _slack(
+        totals
+    )
+    reach, edges = (jnp.where(is_hidden, v, 0) for v in (share.beyond_reach, share.beyond_edges))
+    fault = Fault.first(
+        Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, place.envelope),
+        Fault.when(reach > _MOST_HIDDEN, too_far, place.beyond_reach, jnp.minimum(reach, 1)),
+        Fault.when(edges > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, place.beyond_edges),
+        Fault.when(at_pole > _MOST_AT_POLE, Cause.HEAVY_POLE, place.poles, at_pole),
+        Fault.when(totals.envelope == jnp.inf, unbounded, place.envelope),
+        Fault.when(
+            (noise > MOST_NOISE) & (is_found | (target.dimension == 1)),
+            Cause.ROUNDED_FORMULA,
+            place.noise,
+            noise / 2,
+        ),
+        Fault.when(
+            ~(share.envelope < 1 / _LEAST_RATE),
+            Cause.TOO_FEW_CELLS,
+            place.envelope,
+            1 / share.envelope,
+        ),
+        Fault.when(share.beyond_roofs > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, place.beyond_roofs),
+        Fault.when(
+            on_one_float > MOST_ON_ONE_FLOAT,
+            Cause.ROUNDED_DRAWS,
+            place.target,
+            jnp.minimum(on_one_float, 1),
+        ),
+    )
+    return fault, Rounding(noise, on_one_float)
+
+
+def _slack(totals: _Totals) -> Array:
+    """How far a roof may stand above its probes for the two to be of one density."""
+    return 50 + 1e-3 * jnp.abs(totals.beyond_roofs)
+
+
+def _terms(root: Root, survey: Survey) -> Array:
+    at_reach = root.is_at_reach(survey.cells.low, survey.cells.high)
+    terms = _Totals(
+        survey.estimate,
+        survey.mass,
+        survey.estimate + jnp.log(jnp.minimum(survey.noise, _WORST_NOISE)),
+        jnp.where(survey.at_pole, survey.estimate, -jnp.inf),
+        jnp.where(at_reach, survey.hidden_estimate, -jnp.inf),
+        jnp.where(at_reach, -jnp.inf, survey.hidden_estimate),
+        survey.hidden,
+    )
+    return jnp.fmax(jnp.stack(terms), -jnp.inf)
+
+
+def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Array, Array]:
+    """The largest share that one coordinate's rounding puts on one float; and on one by a pole."""
+    cells, dimension = survey.cells, target.dimension
+    if not is_float(cells.low):
+        return jnp.zeros((), weights.dtype), jnp.zeros((), weights.dtype)
+    limits = np.finfo(target.drawn.dtype)
+    floats = target.as_drawn(survey.probe.reshape(-1, *target.point.shape)).reshape(cells.low.shape)
+    size = jnp.maximum(abs(floats), limits.tiny)
+    spacing = jnp.maximum(jnp.nextafter(size, jnp.inf) - size, limits.tiny).astype(weights.dtype)
+    shares = weights[:, None] * jnp.minimum(spacing / (cells.high - cells.low), 1)
+    bits = lax.bitcast_convert_type(jnp.copysign(size, floats), np.dtype(f"uint{limits.bits}"))
+    buckets = (bits % _BUCKETS).astype(jnp.int32) + _BUCKETS * jnp.arange(
+        dimension, dtype=jnp.int32
+    )[None]
+    summed = take(jnp.zeros(_BUCKETS * dimension, shares.dtype).at[buckets].add(shares), buckets)
+    by_pole = jnp.where(survey.at_pole[:, None] & (cells.low == cells.high), summed, 0)
+    most, most_by_pole = fold(greatest(summed.ravel()), greatest(by_pole.ravel()))
+    return most, most_by_pole
+
+
+def _sensitivity(target: Target, survey: Survey, weights: Array) -> Array:
+    """How far the law moves if each float32 parameter moves by one rounding.
+
+    Intervals take parameters as exact, and work that does not involve the point too. In float32
+    that hides such faults as a small difference of two large numbers.
+    """
+    if weights.dtype != np.float32:
+        return jnp.zeros((), weights.dtype)
+    stride = -(-len(weights) // _NUDGED_CELLS)
+    points, weights = survey.probe[::stride].reshape(-1, *target.point.shape), weights[::stride]
+    generator = np.random.default_rng(0)
+
+    def nudged(leaf: Array) -> Array:
+        steps = np.zeros((_NUDGES + 1, *leaf.shape), np.float32)
+        steps[1:] = generator.choice([-1, 1], steps[1:].shape) * np.finfo(np.float32).eps
+        if leaf.dtype != np.float32:
+            return lax.broadcast(leaf, (len(steps),))
+        is_exact = (leaf == jnp.round(leaf)) & (abs(leaf) < 2**24)
+        return leaf[None] * (1 + jnp.where(is_exact[None], 0, steps))
+
+    values = jax.vmap(lambda moved: jax.vmap(moved.formula)(points))(jax.tree.map(nudged, target))
+    changes = values[1:] - values[:1]
+    weights = jnp.where(jnp.isfinite(changes), weights[None], 0)
+    weights, changes = weights / weights.sum(1, keepdims=True), jnp.where(weights > 0, changes, 0)
+    centred = changes - jnp.sum(weights * changes, axis=1, keepdims=True)
+    return 4 * jnp.max(jnp.nan_to_num(jnp.sum(weights * abs(centred), axis=1)))

@@ -1,0 +1,36 @@
+"""Tell the zeros and infinities that a formula means from those that the range forces on it.
+
+Each rule flags its own overflow. An underflow is a zero made from operands that are neither zero
+nor infinite, whatever the operation. Either is forgotten once the value is clear of both again.
+"""
+
+import functools
+from collections.abc import Callable
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, OVERFLOW, Span, flag
+
+
+def _is_clear(x: Span) -> Array:
+    return fl.both(ar.least_magnitude(x) > 0, x.magnitude < INF)
+
+
+def flagging(rule: Callable[..., Span], zero_is_safe: bool = False) -> Callable[..., Span]:
+    """An elementwise rule that flags its underflows. exp(0) is not zero, so 0 is safe for it."""
+
+    @functools.wraps(rule)
+    def flagged(*operands: Span) -> Span:
+        result = rule(*operands)
+        clear = (x.magnitude < INF if zero_is_safe else _is_clear(x) for x in operands)
+        vanishes = ar.least_magnitude(result) < fl.tiny(result.lo)
+        return result.flagged(flag(functools.reduce(fl.both, clear, vanishes), OVERFLOW))
+
+    return flagged
+
+
+def recovered(x: Span) -> Span:
+    if x.flags is None or not fl.is_float(x.lo):
+        return x
+    return x.replace(flags=where(fl.both(_is_clear(x), ~x.has(NAN)), x.flags & ~OVERFLOW, x.flags))
