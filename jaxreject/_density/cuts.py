@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxreject._density.domain import Domain
 from jaxreject._jax.arrays import default_float, is_float
 
-_REACH_IN_SEVERAL_DIMENSIONS = 2.0**60  # squares of it do not overflow in float32
+_REACH_IN_SEVERAL_DIMENSIONS = {"float32": 2.0**60, "float64": 2.0**126}  # squares stay in range
 
 
 class Root(NamedTuple):
@@ -38,7 +38,8 @@ def make_root(domain: Domain, drawn: np.dtype) -> Root:
         finite = jnp.maximum(
             *(jnp.where(jnp.isfinite(end), jnp.abs(end), 0) for end in (low, high))
         )
-        near = jnp.clip(on_grid(finite * 2.0**20, drawn), _REACH_IN_SEVERAL_DIMENSIONS, most)
+        least = _REACH_IN_SEVERAL_DIMENSIONS[low.dtype.name]
+        near = jnp.clip(on_grid(finite * 2.0**20, drawn), least, most)
         reach = near if len(low) > 1 else jnp.full_like(low, most)
     else:
         reach = jnp.full_like(low, min(np.iinfo(drawn).max - 1, 2**53))
@@ -98,7 +99,7 @@ def is_vast(near: Array, far: Array) -> Array:
 
 def _float_cut(low: Array, high: Array) -> Array:
     """Halve a narrow cell; cut a wide one in the exponent, working outwards from a scale of 1."""
-    near, far = magnitudes(low, high)
+    near, far = (size.astype(low.dtype) for size in magnitudes(low, high))
     geometric = jnp.sqrt(near) * jnp.sqrt(far)
     outwards = jnp.minimum(geometric, jnp.maximum(4 * near, near * near))
     from_zero = jnp.where(far > 16, 1, far * jnp.minimum(0.5, 2 * jnp.sqrt(far)))

@@ -18,7 +18,7 @@ from jaxreject._density.domain import parse_domain
 from jaxreject._density.target import LogDensity, Target, make_target, trace_density
 from jaxreject._density.tracing import Formula
 from jaxreject._jax.arrays import PyTree, as_array, detach, is_float
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled, is_eager
 from jaxreject._jax.pytrees import Struct, flatten
 from jaxreject._jax.wide import has_x64, narrowed, seal, widened
 
@@ -76,11 +76,9 @@ def _widen(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> tu
 
 
 def _sealed(target: Target) -> Target:
-    def resident(leaf: Any) -> Any:
-        """Large host arrays are copied to the device once, and not in every call."""
-        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1024 else leaf
-
-    return jax.tree.map(resident, seal(detach(target), floats=True))
+    """Host arrays are copied to the device once, and not in every call."""
+    sealed = seal(detach(target), floats=True)
+    return jax.device_put(sealed) if is_eager() else sealed
 
 
 def with_tangents_of(visible: T, exact: T) -> T:

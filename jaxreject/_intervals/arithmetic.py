@@ -26,6 +26,7 @@ def add(a: Span, b: Span) -> Span:
         return a
     # Rounding is monotone, so the rounded sums of the ends need no padding.
     lo, hi = a.lo + b.lo, a.hi + b.hi
+    lo, hi = _with_lost_digits(lo, hi, a.lo, b.lo)
     flags = sp.merge(a.flags, b.flags)
     harmless = float(np.finfo(lo.dtype).max) * fl.epsilon(lo) / 8
     if not (fl.is_static(b.lo, b.hi) and fl.always(b.magnitude < harmless)):
@@ -39,6 +40,14 @@ def add(a: Span, b: Span) -> Span:
     loose = a.loose or b.loose or bool(a.form and b.form)
     total = sp.with_form(Span(lo, hi, flags=flags, loose=loose), form)
     return _allow_regrouping(total, a.shift, b.lo) if b.is_constant else total
+
+
+def _with_lost_digits(lo: Array, hi: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """A sum that comes to one float takes in the true sum too, so that its rounding shows."""
+    part = lo - a
+    lost = where(lo == hi, (a - (lo - part)) + (b - part), 0.0)  # Knuth's two-sum
+    step = 8 * fl.epsilon(lo) * abs(lo)  # as generous as the other allowances, to compare with them
+    return where(lost < 0, lo - step, lo), where(lost > 0, hi + step, hi)
 
 
 def settle_infinities(lo: Array, hi: Array) -> tuple[Array, Array, Array | None]:

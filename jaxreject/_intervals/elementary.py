@@ -50,12 +50,12 @@ def _exponential(x: Span, function: Callable[[Array], Array], rate: float, base:
         + fl.epsilon(v) * fl.minimum(abs(v), 1100.0)
         for v in (x.lo, x.hi)
     ]
-    if base:
-        lo, hi = ends[0] * (1 - errors[0]), ends[1] * (1 + errors[1])
+    lo, hi = fl.down(ends[0], errors[0]), fl.up(ends[1], errors[1])
+    if base and not fl.is_coarse(lo):
         hi = where(x.hi <= 0, fl.minimum(hi, 1.0), hi)
         lo = where(x.lo >= 0, fl.maximum(lo, 1.0), lo)
-    else:
-        lo, hi = fl.maximum(fl.down(ends[0], errors[0]), -1.0), fl.up(ends[1], errors[1])
+    elif not fl.is_coarse(lo):
+        lo = fl.maximum(lo, -1.0)
     overflow = sp.spilled(hi, x.hi) | sp.spilled(lo, x.lo)
     result = Span(lo, hi, flags=sp.merge(x.flags, flag(overflow, OVERFLOW)))
     sag = (hi - lo) * fl.minimum((x.hi - x.lo) * (rate / 8), 1.0)

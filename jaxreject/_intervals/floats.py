@@ -114,11 +114,14 @@ def allowance(op: str, value: Array, on_cpu: Array) -> Array:
     return (on_cpu + 2.25 * platforms.errors()[op]) * epsilon(value)
 
 
+def is_coarse(value: Array) -> bool:
+    """Whether errors may even carry exp or pow across 1, or expm1 below -1."""
+    return value.dtype != np.float64 and bool(platforms.errors())
+
+
 def quotient_error(value: Array) -> float:
     """A quotient may become a product with the reciprocal."""
-    return (3 + 2.25 * platforms.errors().get("div", 0) * (value.dtype != np.float64)) * epsilon(
-        value
-    )
+    return (3 + 2.25 * platforms.errors().get("div", 0) * is_coarse(value)) * epsilon(value)
 
 
 def down(value: Array, error: Array) -> Array:

@@ -71,7 +71,8 @@ def _power_interval(x: Span, y: Span) -> Span:
     values = [value for value, _, _ in corners]
     error = fl.allowance("pow", x.lo, POWER_ERROR)
     lo, hi = fl.minimum(*values) * (1 - error), fl.maximum(*values) * (1 + error)
-    hi = where(fl.both(most <= 1, y.lo >= 0), fl.minimum(hi, 1.0), hi)
+    if not fl.is_coarse(hi):
+        hi = where(fl.both(most <= 1, y.lo >= 0), fl.minimum(hi, 1.0), hi)
     signed = fl.both(fl.either(odd, ~single), jnp.signbit(x.lo))
     lo, hi = where(signed, -hi, lo), where(fl.both(odd, x.hi < 0), -lo, hi)
 

@@ -9,12 +9,8 @@ from collections.abc import Callable
 
 from jaxreject._intervals import arithmetic as ar
 from jaxreject._intervals import floats as fl
-from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.floats import INF, where
 from jaxreject._intervals.span import NAN, OVERFLOW, Span, flag
-
-
-def _is_clear(x: Span) -> Array:
-    return fl.both(ar.least_magnitude(x) > 0, x.magnitude < INF)
 
 
 def flagging(rule: Callable[..., Span], zero_is_safe: bool = False) -> Callable[..., Span]:
@@ -23,9 +19,12 @@ def flagging(rule: Callable[..., Span], zero_is_safe: bool = False) -> Callable[
     @functools.wraps(rule)
     def flagged(*operands: Span) -> Span:
         result = rule(*operands)
-        clear = (x.magnitude < INF if zero_is_safe else _is_clear(x) for x in operands)
-        vanishes = ar.least_magnitude(result) < fl.tiny(result.lo)
-        return result.flagged(flag(functools.reduce(fl.both, clear, vanishes), OVERFLOW))
+        lost = ar.least_magnitude(result) < fl.tiny(result.lo)
+        throughout = result.magnitude < fl.tiny(result.lo)
+        for x in operands:
+            size = where(throughout, x.magnitude, ar.least_magnitude(x))
+            lost = fl.both(lost, fl.both(x.magnitude < INF, zero_is_safe or size > 0))
+        return result.flagged(flag(lost, OVERFLOW))
 
     return flagged
 
@@ -33,4 +32,5 @@ def flagging(rule: Callable[..., Span], zero_is_safe: bool = False) -> Callable[
 def recovered(x: Span) -> Span:
     if x.flags is None or not fl.is_float(x.lo):
         return x
-    return x.replace(flags=where(fl.both(_is_clear(x), ~x.has(NAN)), x.flags & ~OVERFLOW, x.flags))
+    is_clear = fl.both(ar.least_magnitude(x) > 0, x.magnitude < INF)
+    return x.replace(flags=where(fl.both(is_clear, ~x.has(NAN)), x.flags & ~OVERFLOW, x.flags))

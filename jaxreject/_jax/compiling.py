@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 # XLA stops at 256 bits unless asked. Where the processor has 512, sampling gains about a fifth.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_MOST_PROGRAMS = 96  # a density takes two or three, of about 10 MB each
+_MOST_PROGRAMS = 96  # a density takes two or three, of about 20 MB each
 _CROWDED, _NEARLY_FULL = 0.5, 0.8  # shares of the limit on mappings
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -42,7 +42,7 @@ def compiled(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> T:
         leaves, structure = flatten(args)
-        is_hot = hot and _is_eager() and _takes_wide_vectors()
+        is_hot = hot and is_eager() and _takes_wide_vectors()
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         key = (function, structure, shapes, is_hot, has_x64(), *options.items())
         with _lock:
@@ -78,7 +78,7 @@ class _Compiled:
         self.widens, self.output = widens, output
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if self.widens and not _is_eager():
+        if self.widens and not is_eager():
             results = call_with_x64(self.jitted, *leaves)
         else:
             with jax.enable_x64(self.widens or has_x64()), jax.debug_nans(False):
@@ -110,7 +110,7 @@ def _share_of_mappings_used() -> float:
         return 0.0
 
 
-def _is_eager() -> bool:
+def is_eager() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current == get_opaque_trace_state()

@@ -41,7 +41,7 @@ def with_errors(function, errors):
         results = bind(eqn.primitive, eqn.params, operands)
         if op not in errors:
             return results
-        odd = lax.bitcast_convert_type(results[0], np.int32) % 2 == 1
+        odd = sum(lax.bitcast_convert_type(x, np.int32) for x in operands) % 2 == 1
         noisy = results[0] * (1 + jnp.where(odd, 1, -1) * errors[op] * 2.0**-23)
         if op in ("tanh", "erf", "logistic"):
             noisy = jnp.clip(noisy, -1, 1)

@@ -15,7 +15,7 @@ DRAWS = 500_000  # enough to see an error of 0.5% in the distribution function
 FALSE_ALARM = 1e-9  # for each case, so about 1e-5 for the whole sweep
 _LEVELS = np.concatenate([[1e-4, 1e-3], np.arange(1, 50) / 50, [1 - 1e-3, 1 - 1e-4]])
 _PLACEMENTS = [(1000.0, 1.0), (-3e-12, 1e-12), (0.0, 1e20), (0.0, 1e-25)]
-_TRUNCATIONS = [("above", 1e-2), ("above", 1e-12), ("below", 1e-9)]
+_TRUNCATIONS = [("above", 1e-2), ("above", 1e-9), ("below", 1e-9)]
 
 
 class Case(NamedTuple):

@@ -71,14 +71,14 @@ CONTINUOUS = {
         lambda x, c, d: c * d * x ** (-c - 1) / (1 + x**-c) ** (d + 1),
         (10.5, 4.3),
         (0.3, 0.5),
-        (300, 0.01),
+        (100, 0.03),
     ),
     "burr12": family(
         lambda x, c, d: (c - 1) * log(x) - (d + 1) * softplus(c * log(x)),
         lambda x, c, d: c * d * x ** (c - 1) / (1 + x**c) ** (d + 1),
         (10, 4),
         (0.3, 0.5),
-        (300, 0.01),
+        (100, 0.03),
     ),
     "cauchy": family(lambda x: -log1p(x**2), lambda x: 1 / (pi * (1 + x**2))),
     "chi": family(

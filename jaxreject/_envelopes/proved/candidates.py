@@ -27,6 +27,15 @@ class Candidates(NamedTuple):
         return jnp.arange(len(self.low)) % 2 == 1
 
     @property
+    def is_point(self) -> Array:
+        return jnp.all(self.high == self.low, axis=1)
+
+    @property
+    def is_repeat(self) -> Array:
+        """An axis of no width cannot be cut, so its second half is the first again."""
+        return (self.step == 0) & self.is_second
+
+    @property
     def collapsed(self) -> Array:
         """Whether the cut was between adjacent floats, so that this half is one of them."""
         is_flat = jnp.any(self.on_axis & (self.high == self.low), axis=1)

@@ -25,10 +25,11 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._envelopes.cells.shortcut import GENTLE_SLOPE
 from jaxreject._envelopes.proved.candidates import Candidates
+from jaxreject._envelopes.proved.probes import Probe, probe_cells
 from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._intervals import Enclosure
-from jaxreject._jax.arrays import choose, default_float, is_float
-from jaxreject._jax.fences import fenced, fenced_record, fenced_vmap
+from jaxreject._jax.arrays import default_float, is_float
+from jaxreject._jax.fences import fenced_record
 
 _DIVERGENT_POLE = 0.999
 _FAR = 16.0  # in several dimensions, NaN nearer the origin than this is the user's own mistake
@@ -71,13 +72,6 @@ class Speck(NamedTuple):
     noise: Array
 
 
-class _Probe(NamedTuple):
-    point: Array
-    value: Array
-    beside: Array  # the density at a second point
-    failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
-
-
 def empty_survey(root: Root, size: int) -> Survey:
     """The root in slot 0, not yet bounded; the other slots free."""
     is_root, zero = jnp.arange(size) == 0, jnp.zeros(size, default_float())
@@ -103,56 +97,64 @@ def survey_candidates(
 ) -> tuple[Survey, Findings]:
     """`parents` has one entry per candidate. `phases` are whole numbers that move the probes."""
     cells = tightest_cells(new.low, new.high, bounds)
-    probe = _probe(target, cells, new, phases)
-    is_point, failed = jnp.all(new.high == new.low, axis=1), ~(probe.value < jnp.inf)
-    value = jnp.where(failed, -jnp.inf, probe.value)
-    seen = jnp.maximum(value, _sibling(value))
-    height = jnp.where(seen > -jnp.inf, seen, parents.height)
-
+    probe = probe_cells(target, cells, new, phases)
     at_pole, thickness, excluded = _pole_rule(parents, new, probe)
     saw_failure = parents.saw_failure | probe.failed_twice
     is_broken, is_lost = _edge_rule(parents, new, bounds, speck, saw_failure)
-    is_repeat = (new.step == 0) & new.is_second
-    top = jnp.where(is_point, jnp.minimum(value, bounds.upper), cells.top)
+    is_on_pole = _is_on_pole(new, bounds) & ~(excluded | is_lost)
+    is_gone = excluded | is_on_pole | new.is_repeat
+    cells = _settled(cells, probe, bounds, thickness, is_broken, is_gone | is_lost)
+
+    height = jnp.maximum(probe.height, _sibling(probe.height))
+    height = jnp.where(height > -jnp.inf, height, parents.height)
+    is_edge = (is_broken | root.is_at_reach(new.low, new.high)) & ~is_gone
+    beyond = jnp.where(is_edge, _log_volume_beyond(target, new, thickness), -jnp.inf)
+    hidden = jnp.fmax(jnp.where(is_lost, height, bounds.upper) + beyond, -jnp.inf)
+
+    mass, is_final = cells.log_mass(), new.is_point | is_gone | is_lost
+    survey = Survey(
+        cells=cells,
+        mass=mass,
+        waste=jnp.where(
+            is_final, -jnp.inf, jnp.fmax(mass + _log_share_wasted(target, cells), hidden)
+        ),
+        estimate=jnp.where(is_on_pole, probe.height + cells.log_volume, _estimate(cells, probe)),
+        probe=probe.point,
+        height=height,
+        hidden=hidden,
+        hidden_estimate=jnp.fmin(jnp.where(is_lost, height, probe.height) + beyond, hidden),
+        thickness=thickness,
+        noise=jnp.where(speck.upper > probe.height - _LIKE_DENSITY, speck.noise, 0),
+        at_pole=at_pole | is_on_pole,
+        saw_failure=saw_failure,
+        suspect=bounds.may_be_nan & ~is_final & (_is_wide(new) | ~_is_excused(bounds, probe)),
+        cuts=parents.cuts + new.on_axis.astype(jnp.int32),
+    )
+    return survey, _findings(new, bounds, probe)
+
+
+def _settled(
+    cells: Cells, probe: Probe, bounds: Enclosure, thickness: Array, is_broken: Array, is_out: Array
+) -> Cells:
+    """A cell that is one point needs no bound, since its density is known."""
+    is_point = jnp.all(cells.high == cells.low, axis=1)
+    top = jnp.where(is_point, jnp.minimum(probe.height, bounds.upper), cells.top)
     kind = jnp.where(is_broken, Kind.EDGE.value, Kind.PLAIN.value)
-    cells = cells._replace(
-        top=jnp.where(excluded | is_lost | is_repeat, -jnp.inf, top),
+    return cells._replace(
+        top=jnp.where(is_out, -jnp.inf, top),
         gap=jnp.where(is_point, 0, cells.gap),
         log_volume=cells.log_volume + thickness,
         kind=jnp.where(is_point, Kind.ATOM.value, kind).astype(jnp.int32),
     )
 
-    bulk = cells.log_bulk()
+
+def _estimate(cells: Cells, probe: Probe) -> Array:
     floor = jnp.where(cells.gap < jnp.inf, cells.top - cells.gap, -jnp.inf)
-    estimate = jnp.clip(value + cells.descent(probe.point), floor, cells.top) + bulk
-    is_edge = (is_broken | root.is_at_reach(new.low, new.high)) & ~is_repeat
-    beyond = jnp.where(is_edge, _log_volume_beyond(target, new, thickness), -jnp.inf)
-    hidden = jnp.fmax(jnp.where(is_lost, height, bounds.upper) + beyond, -jnp.inf)
-    waste = jnp.fmax(cells.top + bulk + _log_share_wasted(target, cells), hidden)
-    survey = Survey(
-        cells,
-        cells.top + bulk,
-        jnp.where(is_point | is_lost, -jnp.inf, waste),
-        jnp.where(cells.top < jnp.inf, estimate, -jnp.inf),
-        probe.point,
-        height,
-        hidden,
-        jnp.fmin(jnp.where(is_lost, height, value) + beyond, hidden),
-        thickness,
-        jnp.where(speck.upper > value - _LIKE_DENSITY, speck.noise, 0),
-        at_pole,
-        saw_failure,
-        bounds.may_be_nan
-        & ~is_point
-        & ~excluded
-        & ~is_lost
-        & (_is_wide(new) | ~_is_excused(bounds, probe)),
-        parents.cuts + new.on_axis.astype(jnp.int32),
-    )
-    return survey, _findings(new, bounds, probe)
+    top = jnp.clip(probe.height + cells.descent(probe.point), floor, cells.top)
+    return jnp.where(cells.top < jnp.inf, top + cells.log_bulk(), -jnp.inf)
 
 
-def _pole_rule(parents: Survey, new: Candidates, probe: _Probe) -> tuple[Array, Array, Array]:
+def _pole_rule(parents: Survey, new: Candidates, probe: Probe) -> tuple[Array, Array, Array]:
     """Whether each cell is at a pole, its thickness, and whether it is a float that is not drawn.
 
     Each of two adjacent floats stands for half of their gap, or all of it if the other has no mass.
@@ -167,6 +169,16 @@ def _pole_rule(parents: Survey, new: Candidates, probe: _Probe) -> tuple[Array, 
     width = jnp.log(new.step.astype(share.dtype)) + jnp.log(share)
     thickness = parents.thickness + jnp.where(new.collapsed, width, 0)
     return (parents.at_pole | is_pole) & ~excluded, thickness, excluded
+
+
+def _is_on_pole(new: Candidates, bounds: Enclosure) -> Array:
+    """A face or a slab a few floats thick that is still unbounded. It counts, but is not drawn."""
+    near, far = magnitudes(new.low, new.high)
+    is_slab = jnp.any(
+        new.on_axis & (far - near < 64 * float(np.finfo(far.dtype).eps) * far), axis=1
+    )
+    is_slab &= _sibling(bounds.upper == jnp.inf) & (near.shape[1] > 1) & is_float(new.low)
+    return (new.collapsed | is_slab) & (bounds.upper == jnp.inf) & ~new.is_point
 
 
 def _edge_rule(
@@ -214,7 +226,7 @@ def _log_share_wasted(target: Target, cells: Cells) -> Array:
     return jnp.where(is_one_step & (cells.gap < _SETTLED_GAP), -jnp.inf, share)
 
 
-def _findings(new: Candidates, bounds: Enclosure, probe: _Probe) -> Findings:
+def _findings(new: Candidates, bounds: Enclosure, probe: Probe) -> Findings:
     """A NaN or +inf is the user's own mistake if it fills a cell, and has no excuse."""
     failed = certain = ~(probe.value < jnp.inf)
     if is_float(new.low):
@@ -225,7 +237,7 @@ def _findings(new: Candidates, bounds: Enclosure, probe: _Probe) -> Findings:
     )
 
 
-def _is_excused(bounds: Enclosure, probe: _Probe) -> Array:
+def _is_excused(bounds: Enclosure, probe: Probe) -> Array:
     is_far = (jnp.max(jnp.abs(probe.point), axis=1) > _FAR) & (probe.point.shape[1] > 1)
     return bounds.may_overflow | is_far
 
@@ -237,22 +249,3 @@ def _is_wide(new: Candidates) -> Array:
 
 def _sibling(values: Array) -> Array:
     return values.reshape(-1, 2)[:, ::-1].ravel()
-
-
-def _probe(target: Target, cells: Cells, new: Candidates, phases: Array) -> _Probe:
-    """A quasi-random draw from each roof, and a second point beside it.
-
-    Where an axis has collapsed, the second is the next float along it, away from the sibling.
-    """
-    phases = phases.astype(default_float())
-    spread = np.sqrt(np.arange(new.low.shape[1]) + np.e).astype(phases.dtype)
-    turns = phases[:, None] * spread[None]
-    quantiles = 0.01 + 0.96 * (turns - jnp.floor(turns))
-    first, second = (cells.quantile(quantiles + shift) for shift in (0, 0.02))
-    outwards = jnp.where(new.on_axis, jnp.where(new.is_second, new.step, -new.step)[:, None], 0)
-    probes = jnp.stack([first, choose(new.collapsed, first + outwards, second)])
-    points = fenced(target.into_domain)(probes.reshape(-1, *target.point.shape))
-    values = fenced_vmap(target.formula)(points)
-    (first, second), (value, beside) = points.reshape(probes.shape), values.reshape(2, -1)
-    are_two = jnp.any(first != second, axis=1) & ~new.collapsed
-    return _Probe(first, value, beside, are_two & ~(value < jnp.inf) & ~(beside < jnp.inf))

@@ -165,7 +165,7 @@ def _survey(target: Target, proposal: Proposal, cells: _Boxes) -> tuple[_Boxes, 
     @fenced_vmap
     def evaluate(x: Array) -> LogDensities:
         point = unravel(x, target.drawn)
-        return LogDensities(target.log_density(point), log_q(point).astype(default_float()))
+        return LogDensities(target.for_user(target.log_density(point)), log_q(point))
 
     low, high = cells.low, cells.high
     p, q = bound(low, high)

@@ -56,9 +56,9 @@ def _settle(
     if proposal._is_foreign():
         gaps.append(unvisited_point(evaluate, space, found, lanes))
     fault = first_fault(target, _checks(found, gaps))
-    # A ratio taken at a single point is exact only to its last digits.
-    digits = 2 * jnp.finfo(draws.dtype).eps * (1 + sum(map(jnp.abs, found.at_peak)))
-    upper = jnp.inf if proof is None else jnp.maximum(proof.upper, found.at_peak.ratio + digits)
+    # A ratio taken at a single point is exact only to its last digits, as are q's constants.
+    digits = 2 * jnp.finfo(draws.dtype).eps * (16 + sum(map(jnp.abs, found.at_peak)))
+    upper = jnp.inf if proof is None else jnp.maximum(proof.upper, found.at_peak.ratio) + digits
     proved = (upper <= found.at_peak.ratio + _TOLERANCE) & ~fault.found
     return jnp.where(fault.found, jnp.inf, jnp.where(proved, upper, found.log_bound)), proved, fault
 

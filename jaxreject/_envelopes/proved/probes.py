@@ -1,0 +1,43 @@
+"""Evaluate the density at a point of each new cell, to learn what its bounds cannot tell."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.target import Target
+from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._envelopes.proved.candidates import Candidates
+from jaxreject._jax.arrays import choose, default_float
+from jaxreject._jax.fences import fenced, fenced_vmap
+
+
+class Probe(NamedTuple):
+    point: Array
+    value: Array
+    beside: Array  # the density at a second point
+    failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
+
+    @property
+    def height(self) -> Array:
+        return jnp.where(self.value < jnp.inf, self.value, -jnp.inf)
+
+
+def probe_cells(target: Target, cells: Cells, new: Candidates, phases: Array) -> Probe:
+    """A quasi-random draw from each roof, and a second point beside it.
+
+    Where an axis has collapsed, the second is the next float along it, away from the sibling.
+    """
+    phases = phases.astype(default_float())
+    spread = np.sqrt(np.arange(new.low.shape[1]) + np.e).astype(phases.dtype)
+    turns = phases[:, None] * spread[None]
+    quantiles = 0.01 + 0.96 * (turns - jnp.floor(turns))
+    first, second = (cells.quantile(quantiles + shift) for shift in (0, 0.02))
+    outwards = jnp.where(new.on_axis, jnp.where(new.is_second, new.step, -new.step)[:, None], 0)
+    probes = jnp.stack([first, choose(new.collapsed, first + outwards, second)])
+    points = fenced(target.into_domain)(probes.reshape(-1, *target.point.shape))
+    values = fenced_vmap(target.formula)(points)
+    (first, second), (value, beside) = points.reshape(probes.shape), values.reshape(2, -1)
+    are_two = jnp.any(first != second, axis=1) & ~new.collapsed
+    return Probe(first, value, beside, are_two & ~(value < jnp.inf) & ~(beside < jnp.inf))
