@@ -23,6 +23,7 @@ from benchmarks.harness import Table
 
 SECTIONS = {
     "proved": "From the density alone",
+    "sweep": "Exactness",
     "set_up": "Set-up",
     "given_proposal": "A given proposal",
     "per_row": "One draw per parameter set",

@@ -169,14 +169,14 @@ def expensive_densities(n: int = 1_000_000) -> Table:
 
     return Table(
         "The squeeze and expensive densities",
-        f"The likelihood of a normal mean, n = {n:,}. In float32 the squeeze cannot come closer to "
-        "the envelope than the bound on the rounding in the sum, which grows with the data.",
+        f"The likelihood of a normal mean, n = {n:,}. The sum is bounded in float64 either way, "
+        "so the squeeze settles nearly every draw.",
         [
             "Data points",
             "ns per draw",
             "Evaluations per draw",
-            "float64: ns",
-            "float64: evaluations",
+            "x64 on: ns",
+            "x64 on: evaluations",
         ],
         [
             [f"{p:,}", *measure(p), *in_float64(lambda p=p: measure(p))()]

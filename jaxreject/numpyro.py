@@ -162,7 +162,15 @@ class _Onto(Transform):
     """From the real line, as NumPyro maps it onto an interval, a half-line or the line itself."""
 
     def __init__(self, codomain: _Between) -> None:
-        self.codomain = codomain
+        self._support = codomain
+
+    @property
+    def domain(self) -> Any:
+        return constraints.real
+
+    @property
+    def codomain(self) -> _Between:
+        return self._support
 
     def _ends(self) -> tuple[Array, Array, Array, Array]:
         """Whether each is finite, then the end itself or a harmless stand-in."""
@@ -191,7 +199,7 @@ class _Onto(Transform):
         return jnp.where(has_low & has_high, inside, jnp.where(has_low | has_high, u, 0))
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.codomain,), (("codomain",), {})
+        return (self._support,), (("_support",), {})
 
 
 def _is_finite(end: Any) -> bool:

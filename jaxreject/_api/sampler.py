@@ -62,10 +62,7 @@ class Sampler(Struct):
     @property
     def precision(self) -> str:
         """The float in which the density is bounded and evaluated: "float32" or "float64"."""
-        function = self._target.function
-        return (
-            "float64" if function.formula.x64 and function.output.dtype != np.float32 else "float32"
-        )
+        return PRECISIONS[self._target.function.formula.x64]
 
     def __repr__(self) -> str:
         fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
+from jaxreject._jax.host_arrays import has_narrow_parts, release, release_rest
 from jaxreject._jax.programs import Program, lift
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
 from jaxreject._jax.running import run_program
@@ -75,24 +76,47 @@ class Traced(Struct):
         return dataclasses.replace(self, numbers=numbers) if is_traced(self.is_parameter) else self
 
 
-def trace(function: Callable[..., Any], *inputs: PyTree, makes_draws: bool = False) -> Traced:
+def trace(
+    function: Callable[..., Any], *inputs: PyTree, makes_draws: bool = False, widens: bool = False
+) -> Traced:
     """Trace `function` on inputs with these shapes and dtypes.
 
     If it `makes_draws`, the numbers written in it are compiled in: how XLA folds them decides the
-    last bit of a draw, which is the same in every release.
+    last bit of a draw, which is the same in every release. If it `widens`, x64 is on against the
+    user's default, and work on any float32 arrays that it reads is done in float64 too.
     """
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs)
     # By default accelerators multiply matrices with about three digits, which no bound allows.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         # A fresh function each time, since JAX's own cache would not notice a rebound global.
         closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*like)
+        if widens:
+            release_rest(release(closed))
+            if has_narrow_parts(closed):
+                closed, output = _in_float64(closed, output, like)
         program, numbers = lift(closed, _is_structural, literals=makes_draws)
     leaves, structure = flatten(output)
     signature = structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    origin = None if is_traced(numbers) else (function, like)
+    origin = None if is_traced(numbers) else (function, like, widens)
     mesh, x64 = jax.sharding.get_abstract_mesh(), has_x64()
     formula = Formula(program, signature, mesh, x64, origin)
     return Traced(numbers, np.array(list(map(is_traced, numbers)), bool), formula)
+
+
+def _in_float64(closed: Any, output: PyTree, like: PyTree) -> tuple[Any, PyTree]:
+    program, numbers = lift(closed, _is_structural)
+    if program.calls_out:
+        return closed, output
+
+    def run(*inputs: PyTree) -> PyTree:
+        # Arrays stay as they are, so that their own rounding can be weighed later.
+        values = [jnp.asarray(x) if x.ndim else x for x in numbers]
+        mesh, leaves = jax.sharding.get_abstract_mesh(), jax.tree.leaves(inputs)
+        return flatten(output)[1].unflatten(
+            run_program(program, values, mesh, *leaves, widens=True)
+        )
+
+    return jax.make_jaxpr(run, return_shape=True)(*like)
 
 
 def _is_structural(op: str, place: int, number: np.ndarray) -> bool:
@@ -101,9 +125,11 @@ def _is_structural(op: str, place: int, number: np.ndarray) -> bool:
     return bool(is_exponent or op == "select_n" or number.dtype == bool or not np.isfinite(number))
 
 
-def _trace_again(function: Callable[..., Any], like: Any, x64: bool, digest: str) -> Formula:
+def _trace_again(
+    function: Callable[..., Any], like: Any, widens: bool, x64: bool, digest: str
+) -> Formula:
     with jax.enable_x64(x64):
-        formula = trace(function, *like).formula
+        formula = trace(function, *like, widens=widens).formula
     if formula.program.digest != digest:
         raise pickle.UnpicklingError(
             "The density no longer computes the formula that this sampler was built for: it, a "
@@ -138,9 +164,8 @@ def trace_with_args(
     def attempt(is_taken: Callable[[Any], bool]) -> tuple[Traced, tuple[Any, ...]]:
         skeleton, leaves = Skeleton.of(args, is_taken)
         like = tuple(_type_of(leaf) for leaf in leaves)
-        return trace(
-            _WithArgs(function, skeleton), *first, widened(like) if widens else like
-        ), leaves
+        like = widened(like) if widens else like
+        return trace(_WithArgs(function, skeleton), *first, like, widens=widens), leaves
 
     try:
         return attempt(is_array)

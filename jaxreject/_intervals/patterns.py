@@ -165,10 +165,26 @@ def _is_nan(graph: Graph, node: Node) -> Node | None:
     return test if node.op == "ne" else graph.apply("not", [test], node)
 
 
-def _already_whole(_: Graph, node: Node) -> Node | None:
-    """So that round(k) != k, as in a probability mass function, is known to be false."""
-    source = _peel(node.args[0], "convert_element_type")
-    return node.args[0] if source is not None and source.dtype.kind in "iub" else None
+def _constants_beside_integers(node: Node) -> list[Node] | None:
+    """Those of a sum or product of integers and constants, which is whole if they are."""
+    if not node.dependent:
+        return [node]
+    if node.op == "convert_element_type":
+        return [] if node.args[0].dtype.kind in "iub" else _constants_beside_integers(node.args[0])
+    if node.op not in ("add", "sub", "mul", "neg", "abs", "broadcast_in_dim"):
+        return None
+    parts = list(map(_constants_beside_integers, node.args))
+    return None if None in parts else [constant for part in parts for constant in part or ()]
+
+
+def _equality(graph: Graph, node: Node) -> Node | None:
+    """Also round(k) != k, by which a probability mass function tests for an integer."""
+    for rounded, x in _both_orders(node):
+        if rounded.op in ("round", "floor", "ceil") and rounded.args[0] is x:
+            constants = _constants_beside_integers(x)
+            if constants is not None:
+                return graph.apply("if_whole", [node, *constants], node, answer=node.op == "eq")
+    return _is_nan(graph, node)
 
 
 def _unscaled(node: Node) -> tuple[Node, list[Node]]:
@@ -258,9 +274,8 @@ _PATTERNS: dict[str, Callable[[Graph, Node], Node | None]] = {
     "select_n": _select,
     "and": _short_circuit,
     "or": _short_circuit,
-    "eq": _is_nan,
-    "ne": _is_nan,
-    **dict.fromkeys(("round", "floor", "ceil"), _already_whole),
+    "eq": _equality,
+    "ne": _equality,
     "dot_general": _inner_product,
     "reduce_sum": _quadratic_form,
 }

@@ -128,6 +128,13 @@ def provided_equal(x: Span, *pairs: Span) -> Span:
     return select(sp.constant(functools.reduce(fl.both, tests)), unknown, x)
 
 
+def if_whole(test: Span, *constants: Span, answer: bool) -> Span:
+    """The answer to a test that is settled if these constants are whole numbers."""
+    wholes = [fl.both((c.lo % 1 == 0).all(), ~c.has(NAN).any()) for c in constants]
+    settled = functools.reduce(fl.both, wholes, np.True_)
+    return Span(*(where(settled, np.bool_(answer), end) for end in (test.lo, test.hi)))
+
+
 def _extreme(a: Span, b: Span, greatest: bool) -> Span:
     a, b = sp.tighten(a), sp.tighten(b)
     pick = fl.maximum if greatest else fl.minimum

@@ -282,6 +282,7 @@ _GENERAL: dict[str, Rule] = {
     "weighted_logsumexp": _with_params(logsumexp.weighted_logsumexp),
     "log_softmax": _with_params(logsumexp.log_softmax),
     "provided_equal": _with_params(pw.provided_equal),
+    "if_whole": _with_params(pw.if_whole),
     "library.interp": _interp,
     "library.searchsorted": lambda node, t, x: tables.searchsorted(_raw(t), x, **node.params),
 }

@@ -11,7 +11,7 @@ import enum
 import functools
 import hashlib
 import math
-import os
+import pathlib
 import re
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -68,6 +68,7 @@ class Step(NamedTuple):
     invars: tuple[Any, ...]
     outvars: range
     parts: tuple["Program", ...]
+    dtypes: tuple[Any, ...]  # of its operands
     source: Any  # the equation, if it is bound as it stands and holds jaxprs
 
 
@@ -116,10 +117,10 @@ def whole(closed: Any, rules: bool = False) -> Program:
 
 
 def is_jaxs_own(eqn: Any) -> bool:
-    """Whether a call is to one of JAX's functions, which read no state."""
-    return str(opened(called_jaxpr(eqn)).debug_info.func_filename).startswith(
-        jax.__path__[0] + os.sep
-    )
+    """Whether a call is to one of JAX's functions, which read no state, or to our copy of one."""
+    file = pathlib.Path(str(opened(called_jaxpr(eqn)).debug_info.func_filename))
+    is_copy = eqn.primitive.name == "jit" and file.parent == pathlib.Path(__file__).parent
+    return is_copy or file.is_relative_to(jax.__path__[0])
 
 
 def derivative_of(eqn: Any) -> Any:
@@ -172,8 +173,11 @@ class _Lifter:
                 seen[expression] = range(first, first + len(avals))
                 atoms = tuple(self._atom(op, *pair) for pair in enumerate(operands))
                 holds_jaxprs = not parts and any(jaxprs_in_params(eqn.params))
+                dtypes = tuple(_type(var.aval)[1] for var in eqn.invars)
                 source = eqn if holds_jaxprs else None
-                steps.append(Step(eqn.primitive, params, atoms, seen[expression], parts, source))
+                steps.append(
+                    Step(eqn.primitive, params, atoms, seen[expression], parts, dtypes, source)
+                )
                 shapes.append((op, described, parts, avals, atoms))
                 placements.append((eqn.primitive, *(params.get(name) for name in _SHARDINGS)))
             return seen[expression]
@@ -234,15 +238,14 @@ class _Lifter:
         # A scalar is lifted at each use, since a Python number leaves no trace of being shared.
         if is_scalar or operand not in self.arrays:
             self.arrays[operand] = _Constant(len(self.values))
-            # JAX would hand its own converted copy of a NumPy array to later traces, if we held it.
-            self.values.append(value if isinstance(value, jax.Array) else np.array(value))
+            self.values.append(value)
         return self.arrays[operand]
 
 
 def _known(value: Any, aval: Any) -> _Known:
-    if isinstance(value, jax.Array) or aval.shape:
+    if isinstance(value, jax.Array):
         return _Known(value, False)
-    return _Known(np.asarray(value, aval.dtype), True)
+    return _Known(np.array(value, aval.dtype), not aval.shape)
 
 
 def _identity(operand: Any) -> Hashable:
@@ -261,7 +264,7 @@ def constant_value(constant: Any, values: Sequence[Any]) -> Any:
     return values[constant] if isinstance(constant, int) else constant.value[0]
 
 
-def _type(aval: Any) -> Hashable:
+def _type(aval: Any) -> tuple[Any, Any]:
     return getattr(aval, "shape", None), getattr(aval, "dtype", None)
 
 

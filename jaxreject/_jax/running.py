@@ -18,28 +18,68 @@ from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, is_jaxpr, name_of, 
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.meshes import manual_axes, output_axes, vary, varying_axes
 from jaxreject._jax.programs import Program, Step, constant_value, derivative_of, whole
+from jaxreject._jax.wide import widened
+
+_LONGEST_PLAIN_CALL = 16
 
 
-def run_program(program: Program, values: Sequence[Any], mesh: Any, *inputs: Any) -> list[Any]:
-    """`values` are those lifted out of the program, and `mesh` is the one it was traced under."""
+def run_program(
+    program: Program, values: Sequence[Any], mesh: Any, *inputs: Any, widens: bool = False
+) -> list[Any]:
+    """`values` are those lifted out of the program, and `mesh` is the one it was traced under.
+
+    If it `widens`, what was traced in float32 runs in float64.
+    """
     has_moved = bool(manual_axes()) or mesh != jax.sharding.get_abstract_mesh()
 
     def apply(step: Step, operands: list[Any]) -> Sequence[Any]:
         op, params = step.primitive.name, step.params
-        parts = [functools.partial(run_program, part, values, mesh) for part in step.parts]
+        parts = [functools.partial(run_program, p, values, mesh, widens=widens) for p in step.parts]
         if manual_axes():
             operands = vary(operands, varying_axes(operands))
+        if widens:
+            operands, params = _widened_step(step, operands)
         if parts:
             return _CONTROL.get(op, _with_rule)(operands, *parts, **params)
+        if op in CALLS and widens and _is_plain(step):
+            return _call_again(step.source, mesh, operands, widens)
         if not has_moved:
             return bind(step.primitive, params, operands)
         if op in CALLS:
-            return _call_again(step.source, mesh, operands)
+            return _call_again(step.source, mesh, operands, False)
         axes = varying_axes(operands)
         params = {name: _retyped(value, mesh, axes) for name, value in params.items()}
         return vary(bind(step.primitive, params, operands), axes)
 
-    return replay(program, inputs, apply, lambda constant, _: constant_value(constant, values))
+    results = replay(program, inputs, apply, lambda constant, _: constant_value(constant, values))
+    return list(map(_in_float64, results)) if widens else results
+
+
+def _in_float64(value: Any) -> Any:
+    return value.astype(np.float64) if value.dtype == np.float32 else value
+
+
+def _is_plain(step: Step) -> bool:
+    """Whether it means the same in any float. A long function of JAX's is tuned to its dtype."""
+    if step.source is None:
+        return step.primitive.name not in ("bitcast_convert_type", "nextafter")
+    if step.primitive.name not in CALLS:
+        return False
+    steps = whole(called_jaxpr(step.source)).eqns
+    return len(steps) <= _LONGEST_PLAIN_CALL and all(_is_plain(s) and not s.parts for s in steps)
+
+
+def _widened_step(step: Step, operands: list[Any]) -> tuple[list[Any], dict[str, Any]]:
+    if not _is_plain(step):
+        inner = opened(called_jaxpr(step.source)).invars if step.primitive.name in CALLS else ()
+        dtypes = [var.aval.dtype for var in inner] or step.dtypes
+        return [x.astype(dtype) for x, dtype in zip(operands, dtypes, strict=True)], step.params
+    is_mixed = {np.dtype(np.int32), np.dtype(np.int64)} <= {x.dtype for x in operands}
+    operands = (
+        widened(operands) if is_mixed and not step.parts else list(map(_in_float64, operands))
+    )
+    is_narrow = {name for name, value in step.params.items() if value is np.dtype(np.float32)}
+    return operands, step.params | dict.fromkeys(is_narrow, np.dtype(np.float64))
 
 
 def _scan(operands: list[Any], body: Any, carried: tuple[int, int], **options: Any) -> list[Any]:
@@ -94,14 +134,14 @@ def _with_rule(operands: list[Any], function: Any, rule: Any, name: str = "custo
     return custom(*operands)
 
 
-def _call_again(eqn: Any, mesh: Any, operands: list[Any]) -> list[Any]:
+def _call_again(eqn: Any, mesh: Any, operands: list[Any], widens: bool) -> list[Any]:
     """It keeps its name, by which the interval rules know JAX's own functions."""
 
     def call(*operands: Any) -> list[Any]:
-        return run_program(whole(called_jaxpr(eqn)), (), mesh, *operands)
+        return run_program(whole(called_jaxpr(eqn)), (), mesh, *operands, widens=widens)
 
     def rule(*operands: Any) -> list[Any]:
-        return run_program(whole(derivative_of(eqn)), (), mesh, *operands)
+        return run_program(whole(derivative_of(eqn)), (), mesh, *operands, widens=widens)
 
     call.__name__ = name_of(eqn)
     if eqn.primitive.name.startswith("custom_"):

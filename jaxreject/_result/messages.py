@@ -9,7 +9,7 @@ import numpy as np
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
-_FINER = f" Or pass arrays in args and {_FLOAT64}."
+_FINER = f" Or pass data as NumPy arrays in args, or {_FLOAT64}."
 _STICKS = (
     "For a simplex, use stick-breaking coordinates u in (0, 1): x[0] = u[0], "
     "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."

@@ -133,10 +133,10 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
 def _sensitivity(target: Target, survey: Survey, weights: Array) -> Array:
     """How far the law moves if each float32 parameter moves by one rounding.
 
-    Intervals take parameters as exact, and work that does not involve the point too. In float32
-    that hides such faults as a small difference of two large numbers.
+    Intervals take parameters as exact, and work that does not involve the point too.
+    That hides such faults as a small difference of two large numbers.
     """
-    if weights.dtype != np.float32:
+    if not any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(target)):
         return jnp.zeros((), weights.dtype)
     stride = -(-len(weights) // _NUDGED_CELLS)
     points, weights = survey.probe[::stride].reshape(-1, *target.point.shape), weights[::stride]

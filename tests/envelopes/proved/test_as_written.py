@@ -15,6 +15,7 @@ from scipy import stats
 
 import jaxreject as rj
 from jaxreject import proposals as q
+from jaxreject._density.precision import make_targets
 from tests.checks import DRAWS, assert_follows, assert_mean, assert_moments
 
 KEY = jax.random.key(0)
@@ -235,3 +236,36 @@ def test_in_float64_the_integers_reach_is_not_blamed_on_float32(float64):
     with pytest.raises(rj.SamplingError, match="integers' reach") as caught:
         rj.from_density(jstats.geom.logpmf, (1, inf), args=(1e-20,), discrete=True, max_cells=256)
     assert "float64" not in str(caught.value) and "improper" not in str(caught.value)
+
+
+def test_jaxs_cached_traces_keep_no_float64_form_of_the_users_arrays():
+    first, second = np.array([1.0, 2.0]), np.array([3.0, 4.0])
+    helper = jax.jit(lambda x: jnp.sum(x * first))
+
+    def body(total, _):
+        return total + jnp.sum(total * second), None
+
+    make_targets(lambda x: helper(x) + lax.scan(body, x, None, 2)[0], jnp.zeros(()), (), None)
+    assert jax.jit(lambda x: (x + first) * second)(0.0).tolist() == [3, 8]
+
+
+@pytest.mark.slow
+def test_arrays_that_are_already_float32():
+    rate = jnp.array([1e6], jnp.float32)
+    counts = rj.sample(
+        KEY, lambda k: jstats.poisson.logpmf(k, rate[0]), DRAWS, domain=(0, inf), discrete=True
+    )
+    assert_moments(counts.samples, 1e6, 1e3)
+
+    data, weights = np.array([0.3, 0.5]), np.array([1, 3])
+
+    def likelihood(x):
+        return -jnp.sum(weights * (x - data) ** 2) / 2
+
+    # While this lives, JAX gives every trace its 32-bit form of those arrays.
+    users_own = jax.jit(lambda x: likelihood(x) + weights * 2)
+    users_own(0.0)
+    assert_follows(rj.sample(KEY, likelihood, DRAWS).samples, stats.norm(0.45, 0.5).cdf)
+    rounded = jnp.asarray(TIMES)
+    with pytest.raises(rj.SamplingError, match="NumPy arrays in args"):
+        rj.from_density(lambda x: -((x - (rounded[0] - rounded[1])) ** 2) / 2)
