@@ -14,6 +14,8 @@ from jaxreject._density.domain import Domain
 from jaxreject._jax.arrays import default_float, is_float
 
 _REACH_IN_SEVERAL_DIMENSIONS = {"float32": 2.0**60, "float64": 2.0**126}  # squares stay in range
+# Far below any float32 draw, yet a product of five coordinates does not underflow on a curved face.
+_FINEST_IN_SEVERAL_DIMENSIONS = 2.0**-200
 
 
 class Root(NamedTuple):
@@ -65,7 +67,7 @@ def cut(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
     `drawn` dtype where it can, so that rounding keeps a draw in its cell.
     """
     if not is_float(low):
-        wide = _float_cut(low.astype(default_float()), high.astype(default_float()))
+        wide = _float_cut(low.astype(default_float()), high.astype(default_float()), 1.0)
         middle = low + ((high - low) >> 1)
         narrow = (low >= 0) == (high >= 0)
         narrow &= (
@@ -75,14 +77,18 @@ def cut(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
         middle = jnp.where(narrow, middle, jnp.floor(wide).astype(low.dtype))
         middle = jnp.clip(middle, low, jnp.maximum(high - 1, low))
         return middle, middle + 1
-    middle = _float_cut(low, high)
-    if drawn is not None:
+    is_widened = drawn is not None and drawn != low.dtype
+    finest = (
+        _FINEST_IN_SEVERAL_DIMENSIONS
+        if is_widened and low.shape[1] > 1
+        else finest_width(low.dtype)
+    )
+    middle = _float_cut(low, high, finest)
+    if is_widened:
         rounded = on_grid(middle, drawn)
         middle = jnp.where((low < rounded) & (rounded < high), rounded, middle)
     straddles = (low < 0) & (high > 0)
-    room = (
-        (low < middle) & (middle < high) & (straddles | (high - low >= 2 * finest_width(low.dtype)))
-    )
+    room = (low < middle) & (middle < high) & (straddles | (high - low >= 2 * finest))
     return jnp.where(room, middle, low), jnp.where(room, middle, high)
 
 
@@ -97,13 +103,13 @@ def is_vast(near: Array, far: Array) -> Array:
     return far > 16 * jnp.maximum(near, 1)
 
 
-def _float_cut(low: Array, high: Array) -> Array:
+def _float_cut(low: Array, high: Array, finest: float) -> Array:
     """Halve a narrow cell; cut a wide one in the exponent, working outwards from a scale of 1."""
     near, far = (size.astype(low.dtype) for size in magnitudes(low, high))
     geometric = jnp.sqrt(near) * jnp.sqrt(far)
     outwards = jnp.minimum(geometric, jnp.maximum(4 * near, near * near))
     from_zero = jnp.where(far > 16, 1, far * jnp.minimum(0.5, 2 * jnp.sqrt(far)))
     size = jnp.where(near >= 1, outwards, jnp.where(far > 16, 1, geometric))
-    size = jnp.where(near == 0, jnp.maximum(from_zero, finest_width(low.dtype)), size)
+    size = jnp.where(near == 0, jnp.maximum(from_zero, finest), size)
     size = jnp.where(far / 8 <= near, near + (far - near) / 2, size)
     return jnp.where((low < 0) & (high > 0), 0, jnp.where(high > 0, size, -size))

@@ -58,10 +58,12 @@ def lane_loop(
     axes = output_axes(step, state, output)
     carry = vary(detach((state, output)), axes)
     traced = jax.make_jaxpr(lambda carry: vary(step(*carry), axes))(carry)
-    jaxpr, structure = traced.jaxpr, flatten(carry)[1]  # the rules outlive the trace's constants
+    # The rules outlive the trace, so they must not hold its constants.
+    inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
+    jaxpr, structure = traced.jaxpr.replace(constvars=[], invars=inputs), flatten(carry)[1]
 
     def advance(constants: list[Any], carry: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(carry))
+        leaves = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(carry))
         return structure.unflatten(leaves)
 
     @jax.custom_batching.custom_vmap

@@ -198,7 +198,11 @@ def describe(
 def show_point(point: Any) -> str:
     def show(leaf: Any) -> str:
         return np.array2string(
-            np.asarray(leaf), separator=", ", threshold=12, formatter={"all": str}
+            np.asarray(leaf),
+            separator=", ",
+            threshold=12,
+            max_line_width=999,
+            formatter={"all": str},
         )
 
     return str(jax.tree.map(show, point)).replace("'", "")

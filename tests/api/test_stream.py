@@ -16,7 +16,7 @@ def joined(results):
     return np.concatenate([result.samples for result in results])
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", BUILDERS)
 def test_a_stream_is_the_same_rows_and_resumes_anywhere(kind, key):
     sampler, options = sampler_of(kind), {"chunk_size": CHUNK, "block_size": 64}

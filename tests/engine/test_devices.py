@@ -34,7 +34,7 @@ def assert_same(result, expected):
         assert getattr(result, count) == getattr(expected, count)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("kind", "devices"), [("proposal", 1), ("proposal", 2), *((kind, 8) for kind in BUILDERS)]
 )
@@ -65,7 +65,7 @@ def test_building_and_sampling_under_jit_with_a_current_mesh(kind, key):
     assert_same(result, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_cells_and_fits_with_explicit_axes(key):
     expected = [sampler_of(kind).sample(key, N, block_size=64) for kind in ("cells", "fit")]
     with jax.set_mesh(make_mesh((2, 4), AxisType.Explicit)):

@@ -7,6 +7,8 @@ import pytest
 
 from tests.intervals.soundness import FLOATS, enclosures, precision
 
+pytestmark = pytest.mark.optimised  # they are about how XLA rounds
+
 mp = pytest.importorskip("mpmath")
 
 # Each maps u in (0, 1) to the range that matters.

@@ -19,6 +19,8 @@ from tests.intervals.soundness import (
     violations,
 )
 
+pytestmark = pytest.mark.optimised  # they are about how XLA rounds
+
 KNOTS, HEIGHTS = [-2.0, -0.5, 0.0, 0.0, 1.0, 3.0], [0.0, 2.0, 1.0, 4.0, 0.5, 0.0]
 MATRIX = [[2.0, 0.9, -0.3], [0.9, 1.0, 0.2], [-0.3, 0.2, 3.0]]
 TABLE = [0.3, -1.0, 2.5, 0.0, 7.0, -4.0, 1.0]
@@ -122,7 +124,6 @@ INTEGER = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("group", SCALAR)
 def test_scalar_rules(group, dtype):
@@ -130,7 +131,6 @@ def test_scalar_rules(group, dtype):
         assert_sound(SCALAR[group], *random_boxes(np.random.default_rng(1), dtype, count=2000))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("group", VECTOR)
 def test_vector_rules(group, dtype):

@@ -91,6 +91,7 @@ def test_rows_keep_their_order_and_counts_stop_at_the_last_one_needed(n, propose
     assert result.num_evaluations == proposed
 
 
+@pytest.mark.optimised
 def test_tiny_acceptance_probabilities_are_not_inflated(key):
     """At 1e-8, 2^28 proposals give 2.7 draws on average; at 2^-23 they would give 32."""
     sampler = rj.from_proposal(lambda x: math.log(1e-8), q.Uniform(), 0.0)
