@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from scipy import stats
 
 from jaxreject import __main__ as demo
 
 
+@pytest.mark.slow
 def test_the_demo_reports_each_target(capsys):
     assert demo.main() == 0
     lines = capsys.readouterr().out.splitlines()

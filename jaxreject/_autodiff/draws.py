@@ -14,7 +14,7 @@ from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.target import Target
 from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled, is_eager
 from jaxreject._jax.refusal import refuse, sensitivity
 from jaxreject._result import NO_PATHWISE_DERIVATIVE, Result
 
@@ -42,6 +42,8 @@ def with_derivative(result: Result, parts: Parts) -> Result:
     A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
     """
     target, exact, envelope, _ = parts
+    if is_eager():
+        return result
     if not is_traced(target) or not has_quadrature(target, envelope):
         return without_derivative(result, (target, envelope.edges()))
     samples = attach(

@@ -73,7 +73,7 @@ class Traced(Struct):
             jnp.where(self.is_parameter[i], x, detach(x)) if is_traced(x) and is_inexact(x) else x
             for i, x in enumerate(self.numbers)
         ]
-        return dataclasses.replace(self, numbers=numbers) if is_traced(self.is_parameter) else self
+        return dataclasses.replace(self, numbers=numbers)
 
 
 def trace(

@@ -87,8 +87,12 @@ class _Guarded:
         are_arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
         return (refuse if are_arrays else cls)(leaves[0], leaves[1], message)
 
+    @property
     def __jax_array__(self) -> NoReturn:
         _raise(message=self._message)
+
+    def __repr__(self) -> str:
+        return f"<integers that refuse a derivative: {self._message}>"
 
     def __len__(self) -> int:
         return len(self._values)
@@ -99,7 +103,7 @@ class _Guarded:
         if name.startswith("_"):
             raise AttributeError(name)
         if not callable(getattr(self._values, name)):
-            self.__jax_array__()
+            _raise(message=self._message)
         return functools.partial(self._call, name)
 
     def _call(self, name: str, *args: Any, **options: Any) -> Any:

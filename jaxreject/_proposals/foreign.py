@@ -36,7 +36,7 @@ class _Foreign(Proposal):
     def _point(self) -> PyTree:
         sample, key = self._functions()[0], jax.eval_shape(jax.random.key, 0)
         with explained_trace_errors("The proposal"):
-            point, batch = trace(lambda key: (sample(key, ()), sample(key, (3,))), key).output
+            point, batch = trace(lambda a, b: (sample(a, ()), sample(b, (3,))), key, key).output
         expected = jax.tree.map(lambda leaf: (3, *leaf.shape), point)
         if jax.tree.map(jnp.shape, batch) != expected:
             raise ValueError(

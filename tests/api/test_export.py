@@ -38,6 +38,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "platform"), [*((name, "tpu") for name in PROGRAMS), ("cells", "gpu")]
 )

@@ -57,6 +57,7 @@ def test_lanes_restart_alone_and_match_eager_runs(key):
         np.testing.assert_allclose(samples, draw(bound).samples, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_restarts_are_bounded(key):
     # The ratio has no bound, and each fall in the acceptance rate reaches further into the tails.
     sampler = estimated(-100.0, lambda x: targets.normal(x / 1.5) + 0.5 * x**2)

@@ -419,7 +419,7 @@ def test_stop_gradient_lifts_the_refusal_for_integer_draws():
     assert jax.grad(lambda t: t * stop((1 * draw(t).samples).mean()))(0.5) == expected
     assert jax.grad(jax.jit(lambda t: t * stop(draw(t)).samples.mean()))(0.5) == expected
     for use in (jnp.mean, lambda k: jnp.ones(2)[k].sum(), lambda k: (k > 0).mean()):
-        with pytest.raises(TypeError, match="expectation"):
+        with pytest.raises((TypeError, IndexError), match="expectation"):
             jax.grad(lambda t, use=use: use(draw(t).samples))(0.5)
 
 

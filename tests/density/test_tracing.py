@@ -190,7 +190,7 @@ def test_args_may_hold_flax_modules_and_anything_else():
 
 
 def test_training_a_samplers_leaves_spares_the_formulas_own_numbers():
-    sampler = rj.from_proposal(lambda x, a: a * x / 2 + jnp.log(x), q.Beta(2, 1), 1.0, args=(0.5,))
+    sampler = rj.from_proposal(lambda x, a: -((x - a) ** 2) / 2, q.Cauchy(), 2.0, args=(0.5,))
     gradient = eqx.filter_grad(lambda sampler: sampler.expectation(KEY, jnp.sin, 500))(sampler)
     assert sum(np.any(leaf != 0) for leaf in jax.tree.leaves(gradient)) == 1
 

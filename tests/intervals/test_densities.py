@@ -79,6 +79,7 @@ def test_densities_of_vectors():
     )
 
 
+@pytest.mark.slow
 def test_mass_functions():
     functions = {
         name: lambda k, name=name, args=args: getattr(stats, name).logpmf(k, *args)

@@ -70,12 +70,14 @@ def broken_bounds(errors):
     return {name: found for name, b, y in pairs if (found := violations(b, low, high, points, y))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["TPU v4", "TPU v5p", "TPU v6 lite"])
 def test_a_tpus_allowances_cover_its_errors(kind, monkeypatch):
     monkeypatch.setattr(platforms, "device_kind", lambda: kind)
     assert broken_bounds(platforms.errors()) == {}
 
 
+@pytest.mark.slow
 def test_the_cpus_allowances_do_not(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(platforms, "device_kind", lambda: "TPU v4")

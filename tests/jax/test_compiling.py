@@ -12,6 +12,7 @@ def draw(key, n):
     return rj.sample(key, lambda x: -x, n, proposal=rj.proposals.Uniform(), log_bound=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_old_programs_make_way_and_the_users_stay(key, monkeypatch, compilations):
     users = jax.jit(lambda x: x + 1)

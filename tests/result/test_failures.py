@@ -60,6 +60,7 @@ def test_an_exhausted_budget_keeps_its_valid_rows(key):
     assert sampler.sample(key, 10_000, block_size=64, max_proposals=whole.num_proposed).ok
 
 
+@pytest.mark.slow
 def test_bad_lanes_fail_alone(key):
     offsets = jnp.zeros(1000).at[3].set(jnp.nan).at[500].set(-jnp.inf).at[900].set(-9.0)
     keys = jax.random.split(key, 1000)

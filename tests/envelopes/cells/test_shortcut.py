@@ -13,7 +13,7 @@ def test_the_polynomial_is_the_quantile_to_rounding(dtype):
         zero[:, None], zero[:, None] + 1, jnp.asarray(slopes)[:, None], zero, zero, zero, zero
     )
     sides, uniform = np.meshgrid(np.arange(9), np.linspace(0, 1 - 2.0**-18, 1000).astype(dtype))
-    found = jax.jit(lambda: Shortcut.of(cells, jnp.arange(9)).quantile(sides, uniform))()
+    found = jax.jit(lambda: Shortcut.of(cells, jnp.arange(9), dtype).quantile(sides, uniform))()
     decay = np.maximum(np.abs(slopes[:7]), 1e-30)
     travelled = -np.log1p(uniform[:, :7] * np.expm1(-decay)) / decay
     expected = np.where(slopes[:7] > 0, 1 - travelled, travelled)

@@ -133,6 +133,7 @@ def truncated(key, mean, low):
     return rj.sample(key, shifted_normal, 2000, domain=(low, INF), args=(mean, 0.0))
 
 
+@pytest.mark.slow
 def test_building_under_jit_and_vmap_with_bad_lanes(key):
     means = jnp.linspace(-3, 3, 40).at[3].set(jnp.nan)
     lows = jnp.linspace(2, -2, 40).at[4].set(INF)

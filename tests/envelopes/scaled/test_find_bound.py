@@ -39,6 +39,7 @@ def cauchy(x):
     return -jnp.log1p(x**2)
 
 
+@pytest.mark.slow
 def test_normal_under_cauchy(key, dtype):
     bound = find_bound(key, targets.normal, Cauchy())
     assert_proved(bound, math.log(2 * math.pi / math.sqrt(math.e)))

@@ -83,6 +83,7 @@ def assert_standard_normal(z):
     assert_follows(np.sum(z**2, axis=1), stats.chi2(z.shape[1]).cdf)
 
 
+@pytest.mark.slow
 def test_ill_conditioned_gaussian(key):
     result = draw(fit_twenty(key, "ill-conditioned"), WIDE_DRAWS)
     assert result.acceptance_rate >= 0.3

@@ -57,6 +57,7 @@ def test_many_draws_from_one_hull(name, key, dtype):
     assert result.num_evaluations < 0.02 * DRAWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_each_draw_from_a_fresh_hull(name, key):
     parameters, domain, reference = CASES[name]
@@ -68,6 +69,7 @@ def test_each_draw_from_a_fresh_hull(name, key):
     assert_mean(np.abs(reference.cdf(draws) - 0.5) > 0.499, 0.002)
 
 
+@pytest.mark.slow
 def test_gilks_and_wilds_table(key):
     @jax.jit
     def evaluations(half_width):
@@ -150,6 +152,7 @@ def test_bad_lanes_fail_alone(key):
     assert np.flatnonzero(np.isnan(result.samples)).tolist() == [5, 6, 7]
 
 
+@pytest.mark.optimised
 def test_prefixes_and_budgets(key):
     sampler = make(*CASES["normal"][:2])
     whole = sampler.sample(key, DRAWS).samples
