@@ -29,7 +29,7 @@ def cost_of_a_box(dimension: int) -> int:
 
 def draws_within(budget: int, log_density: Any, domain: Any, mean: float) -> tuple[int, int]:
     sampler = rj.from_density(log_density, domain, max_cells=CELLS)
-    boxes = int(prove_envelope(sampler._target, capacity=CELLS)[1].boxes_bounded)
+    boxes = int(prove_envelope(sampler._exact_target, capacity=CELLS)[1].boxes_bounded)
     spent = set_up = boxes * cost_of_a_box(sampler._target.dimension)
     draws = 0
     for result in sampler.stream(jax.random.key(0), 10**10, chunk_size=CHUNK):

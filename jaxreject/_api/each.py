@@ -89,8 +89,10 @@ def sample_each(
         throw: Whether a bad row raises `SamplingError`. Under a trace nothing raises.
     """
     key = check_key(key)
-    skeleton, columns = Skeleton.of(check_args(args), is_array)
-    rows, columns = _count_rows(columns), tuple(map(as_array, columns))
+    # A module's Python numbers are sizes and flags, which all of its rows share.
+    skeleton, columns = Skeleton.of(check_args(args), lambda x: is_array(x) and hasattr(x, "shape"))
+    rows = _count_rows((*columns, *filter(np.isscalar, args)))
+    columns = tuple(map(as_array, columns))
     row = tuple(jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns)
     budget = _ROW_BUDGET if max_proposals is None else max_proposals
     limit = check_count(budget, "max_proposals", least=1, most=2**30)
@@ -109,7 +111,7 @@ def sample_each(
     else:
         proposal = as_proposal(proposal)._traced(key, ())
         point = proposal._point()
-    target = make_target(log_density, point, skeleton.filled(row), domain)
+    target = make_target(_of_point_and_row(log_density, skeleton), point, row, domain)
     target = dataclasses.replace(target, args=columns)
     bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)
     if callable(bound.log_bound):
@@ -120,6 +122,12 @@ def sample_each(
     result = _run(detach(problem), key, np.int32(limit), rows=rows)
     result = without_derivative(detach(result), (target, _edges(proposal)))
     return result.check() if throw and not is_traced(result.status) else result
+
+
+def _of_point_and_row(log_density: Any, skeleton: Skeleton) -> Any:
+    if not callable(log_density):
+        return log_density  # for `make_target` to explain
+    return lambda x, *row: log_density(x, *skeleton.filled(row))
 
 
 def _edges(proposal: Any) -> PyTree:

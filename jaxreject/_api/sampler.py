@@ -202,7 +202,8 @@ class Sampler(Struct):
         """The log of the target's total mass, by quadrature. Differentiable.
 
         Like `log_prob` and `cdf`, it is for scalar continuous targets from `from_density` and
-        `from_log_concave`, and raises `SamplingError` if it fails. Under a trace it is NaN then.
+        `from_log_concave`, and is NaN if the envelope failed. If the quadrature cannot follow the
+        density it raises `SamplingError`, or under a trace is NaN.
         """
         self._require_quadrature("log_normalizer")
         return integrals.log_normalizer(self._parts())

@@ -13,10 +13,13 @@ from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_on_grid
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._density.precision import with_tangents_of
 from jaxreject._density.target import Target
-from jaxreject._jax.arrays import detach
+from jaxreject._jax.arrays import detach, is_traced
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._result import raise_if_found
+from jaxreject._status import Cause
+
+_OWN_CAUSES = (Cause.TOO_FEW_PANELS, Cause.CHANGED_PARAMETERS)
 
 
 def log_normalizer(parts: Parts) -> Array:
@@ -39,7 +42,9 @@ def cdf(parts: Parts, x: Array) -> Array:
 
 def _grid(parts: Parts) -> Grid:
     grid = make_grid(parts.exact, detach(parts.envelope), parts.is_stale)
-    raise_if_found(grid.fault, parts.exact)
+    # A fault of the envelope's own was raised when it was built, unless the user asked for NaN.
+    if not is_traced(grid.fault.cause) and int(grid.fault.cause) in _OWN_CAUSES:
+        raise_if_found(grid.fault, parts.exact)
     return grid
 
 

@@ -159,13 +159,21 @@ class Energy(eqx.Module):
         return self.net(self.dropout(jnp.full(self.copies, x)))
 
 
-@pytest.mark.parametrize("in_args", [False, True])
-def test_training_a_module_eagerly_compiles_once(in_args, compilations):
-    def loss(model):
-        density, args = (lambda x, model: model(x), (model,)) if in_args else (model, ())
-        return rj.from_proposal(density, q.Uniform(), 0.0, args=args).expectation(KEY, jnp.sin, 500)
+def by_expectation(model):
+    sampler = rj.from_proposal(lambda x, model: model(x), q.Uniform(), 0.0, args=(model,))
+    return sampler.expectation(KEY, jnp.sin, 500)
 
-    model, optimiser, losses = Energy(), optax.sgd(3.0), []
+
+def by_draws_and_likelihood(model):
+    sampler = rj.from_density(model, (0, 1), max_cells=32)
+    return sampler.sample(KEY, 500).samples.mean() - sampler.log_prob(0.1)
+
+
+@pytest.mark.parametrize(
+    "loss", [by_expectation, pytest.param(by_draws_and_likelihood, marks=pytest.mark.slow)]
+)
+def test_training_a_module_eagerly_compiles_once(loss, compilations):
+    model, optimiser, losses = Energy(), optax.sgd(1.0), []
     state = optimiser.init(eqx.filter(model, eqx.is_array))
     for step in range(4):
         if step == 1:
@@ -174,6 +182,14 @@ def test_training_a_module_eagerly_compiles_once(in_args, compilations):
         updates, state = optimiser.update(gradient, state)
         model, losses = eqx.apply_updates(model, updates), [*losses, float(value)]
     assert not compilations and losses[-1] < losses[0]
+
+
+def test_rows_may_be_modules():
+    models = eqx.filter_vmap(lambda _: Energy())(jnp.arange(3))
+    result = rj.sample_each(
+        KEY, lambda x, model: model(x), (models,), proposal=q.Uniform(), log_bound=0.0
+    )
+    assert result.ok.tolist() == [True] * 3
 
 
 def test_args_may_hold_flax_modules_and_anything_else():
