@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxreject._density.domain import Domain
 from jaxreject._jax.arrays import default_float, is_float
 
-_REACH_IN_SEVERAL_DIMENSIONS = {"float32": 2.0**60, "float64": 2.0**126}  # squares stay in range
+_REACH_IN_SEVERAL_DIMENSIONS = 2.0**60  # squares of it do not overflow in float32
 # Far below any float32 draw, yet a product of five coordinates does not underflow on a curved face.
 _FINEST_IN_SEVERAL_DIMENSIONS = 2.0**-200
 
@@ -40,7 +40,10 @@ def make_root(domain: Domain, drawn: np.dtype) -> Root:
         finite = jnp.maximum(
             *(jnp.where(jnp.isfinite(end), jnp.abs(end), 0) for end in (low, high))
         )
-        least = _REACH_IN_SEVERAL_DIMENSIONS[low.dtype.name]
+        # Each further scale costs cells, which are scarce beyond the plane.
+        least = (
+            2.0**126 if len(low) == 2 and low.dtype == np.float64 else _REACH_IN_SEVERAL_DIMENSIONS
+        )
         near = jnp.clip(on_grid(finite * 2.0**20, drawn), least, most)
         reach = near if len(low) > 1 else jnp.full_like(low, most)
     else:

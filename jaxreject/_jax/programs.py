@@ -29,6 +29,7 @@ from jaxreject._jax.jaxprs import (
     bind,
     called_jaxpr,
     is_jaxpr,
+    name_of,
     opened,
     replay,
     scan_carries,
@@ -203,13 +204,8 @@ class _Lifter:
         if op == "cond" and not params.get("branches_platforms"):
             return {}, tuple(map(self.program, params["branches"])), ()
         if op not in CALLS:
-            return (
-                params,
-                (),
-                tuple(
-                    (k, self._frozen(v)) for k, v in sorted(params.items()) if k not in _SHARDINGS
-                ),
-            )
+            names = sorted(params.keys() - set(_SHARDINGS))
+            return params, (), tuple((name, self._frozen(params[name])) for name in names)
         has_rules = self.rules and not is_jaxs_own(eqn)
         body = whole(called_jaxpr(eqn), has_rules)
         if not (has_rules and op.startswith("custom_")):
@@ -218,7 +214,7 @@ class _Lifter:
             rule = derivative_of(eqn)
         except Exception:  # a rule that is missing or broken is an error only once it is used
             return params, (), (body, Same(eqn.params))
-        return {}, (body, whole(rule)), ()
+        return {"name": name_of(eqn)}, (body, whole(rule)), ()
 
     def _frozen(self, value: Any) -> Hashable:
         if is_jaxpr(value):

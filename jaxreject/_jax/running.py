@@ -113,7 +113,7 @@ def _cond(operands: list[Any], *branches: Any) -> list[Any]:
 _CONTROL: dict[str, Callable[..., Any]] = {"scan": _scan, "while": _while, "cond": _cond}
 
 
-def _with_rule(operands: list[Any], function: Any, rule: Any, name: str = "custom") -> list[Any]:
+def _with_rule(operands: list[Any], function: Any, rule: Any, name: str) -> list[Any]:
     """A call with a custom derivative, which works in either mode whichever it was written for."""
     axes = varying_axes(operands)
 

@@ -21,6 +21,7 @@ from jaxreject._status import Cause, Fault
 _MOST_HIDDEN = 1e-5
 _MOST_AT_POLE = 1e-3
 _LEAST_RATE = 1e-4
+_LOOSE = 50.0  # the log of how far a roof may stand above its probes
 _WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is as bad as MOST_NOISE
 _BUCKETS = 4093  # a prime, so that neighbouring floats never share one
 _NUDGED_CELLS, _NUDGES = 128, 4
@@ -38,62 +39,45 @@ class _Totals(NamedTuple):
     envelope: Array
     noise: Array
     poles: Array
-    beyond_reach: Array
-    beyond_edges: Array
-    beyond_roofs: Array
+    reach: Array  # what may lie beyond it, by the probes
+    edges: Array  # the same for edges that the arithmetic makes
+    roofs: Array  # those two together, by the roofs
+    edge_roofs: Array
 
 
 def judge(target: Target, root: Root, survey: Survey) -> tuple[Fault, Rounding]:
     terms = _terms(root, survey)
     sums, heaviest = log_total(terms, jnp.max(terms, axis=1))
     totals, share = _Totals(*sums), _Totals(*jnp.exp(sums - sums[0]))
-    place = _Totals(*take(survey.probe, heaviest).reshape(-1, *target.point.shape))
+    at = _Totals(*take(survey.probe, heaviest).reshape(-1, *target.point.shape))
     weights = jnp.nan_to_num(jnp.exp(survey.estimate - totals.target))
-    on_one_float, on_pole = _heaviest_floats(target, survey, weights)
+    on_float, on_pole = _heaviest_floats(target, survey, weights)
+    on_pole = jnp.fmax(share.poles, on_pole / 2)  # the nearest float has half a gap more
     noise = jnp.fmax(share.noise, _sensitivity(target, survey, weights))
-    # Probes far below the roofs show only that the bulk was never found.
-    is_found = share.envelope < np.exp(50).item()
+    rate, tail = 1 / share.envelope, jnp.minimum(share.reach, 1)
+
+    # Probes far below their roofs show only that the bulk was never found, so they name no cause.
+    slack = _LOOSE + 1e-3 * jnp.abs(totals.roofs)
+    sees_edges = jnp.fmax(totals.reach, totals.edges) > totals.roofs - slack
+    sees_bulk = (totals.envelope < totals.target + _LOOSE) | (target.dimension == 1)
     too_far = Cause.IMPROPER_TAIL if is_float(root.low) else Cause.BEYOND_INTEGERS
-    near, far = magnitudes(*take(survey.cells[:2], heaviest[1]))
-    is_slanted = (target.dimension > 1) & ~is_vast(near, far).any()
+    loosest = take(survey.cells[:2], _Totals(*heaviest).envelope)
+    is_slanted = (target.dimension > 1) & ~is_vast(*magnitudes(*loosest)).any()
     unbounded = jnp.where(is_slanted, Cause.SLANTED_POLE.value, Cause.UNBOUNDED_CELL.value)
-    at_pole = jnp.fmax(share.poles, on_pole / 2)  # the nearest float has half a gap more
-    is_hidden = jnp.fmax(totals.beyond_reach, totals.beyond_edges) > totals.beyond_roofs - _slack(
-        totals
-    )
-    reach, edges = (jnp.where(is_hidden, v, 0) for v in (share.beyond_reach, share.beyond_edges))
+
     fault = Fault.first(
-        Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, place.envelope),
-        Fault.when(reach > _MOST_HIDDEN, too_far, place.beyond_reach, jnp.minimum(reach, 1)),
-        Fault.when(edges > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, place.beyond_edges),
-        Fault.when(at_pole > _MOST_AT_POLE, Cause.HEAVY_POLE, place.poles, at_pole),
-        Fault.when(totals.envelope == jnp.inf, unbounded, place.envelope),
-        Fault.when(
-            (noise > MOST_NOISE) & (is_found | (target.dimension == 1)),
-            Cause.ROUNDED_FORMULA,
-            place.noise,
-            noise / 2,
-        ),
-        Fault.when(
-            ~(share.envelope < 1 / _LEAST_RATE),
-            Cause.TOO_FEW_CELLS,
-            place.envelope,
-            1 / share.envelope,
-        ),
-        Fault.when(share.beyond_roofs > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, place.beyond_roofs),
-        Fault.when(
-            on_one_float > MOST_ON_ONE_FLOAT,
-            Cause.ROUNDED_DRAWS,
-            place.target,
-            jnp.minimum(on_one_float, 1),
-        ),
+        Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, at.envelope),
+        Fault.when(sees_edges & (tail > _MOST_HIDDEN), too_far, at.reach, tail),
+        Fault.when(sees_edges & (share.edges > _MOST_HIDDEN), Cause.ARITHMETIC_EDGE, at.edges),
+        Fault.when(on_pole > _MOST_AT_POLE, Cause.HEAVY_POLE, at.poles, on_pole),
+        Fault.when(totals.envelope == jnp.inf, unbounded, at.envelope),
+        Fault.when(sees_bulk & (noise > MOST_NOISE), Cause.ROUNDED_FORMULA, at.noise, noise / 2),
+        Fault.when(~(rate > _LEAST_RATE), Cause.TOO_FEW_CELLS, at.envelope, rate),
+        Fault.when(share.edge_roofs > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, at.edge_roofs),
+        Fault.when(tail > _MOST_HIDDEN, too_far, at.reach, tail),
+        Fault.when(on_float > MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, at.target, on_float),
     )
-    return fault, Rounding(noise, on_one_float)
-
-
-def _slack(totals: _Totals) -> Array:
-    """How far a roof may stand above its probes for the two to be of one density."""
-    return 50 + 1e-3 * jnp.abs(totals.beyond_roofs)
+    return fault, Rounding(noise, on_float)
 
 
 def _terms(root: Root, survey: Survey) -> Array:
@@ -106,6 +90,7 @@ def _terms(root: Root, survey: Survey) -> Array:
         jnp.where(at_reach, survey.hidden_estimate, -jnp.inf),
         jnp.where(at_reach, -jnp.inf, survey.hidden_estimate),
         survey.hidden,
+        jnp.where(at_reach, -jnp.inf, survey.hidden),
     )
     return jnp.fmax(jnp.stack(terms), -jnp.inf)
 
@@ -127,7 +112,7 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     summed = take(jnp.zeros(_BUCKETS * dimension, shares.dtype).at[buckets].add(shares), buckets)
     by_pole = jnp.where(survey.at_pole[:, None] & (cells.low == cells.high), summed, 0)
     most, most_by_pole = fold(greatest(summed.ravel()), greatest(by_pole.ravel()))
-    return most, most_by_pole
+    return jnp.minimum(most, 1), most_by_pole
 
 
 def _sensitivity(target: Target, survey: Survey, weights: Array) -> Array:

@@ -138,7 +138,7 @@ def test_regression_matches_nuts(key):
         assert np.all(np.abs(a.mean(axis=0) - b.mean(axis=0)) < SIGMAS * np.sqrt(variance))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "domain", "cdf"),
     [
@@ -161,7 +161,7 @@ def test_scalar_targets(key, name, domain, cdf):
     assert_follows(result.samples, cdf)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "initial", "domain", "message"),
     [
