@@ -63,16 +63,14 @@ def _widen(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> tu
     with jax.enable_x64(True):
         point = structure.unflatten(widened(drawn))
         function, arrays = trace_density(log_density, point, args, widens=True)
-        if function.formula.program.calls_out:
-            raise TypeError("A density with a callback cannot be evaluated in float64.")
+        if function.formula.program.depends_on_dtypes:
+            raise TypeError("A density with a callback or random numbers cannot use float64.")
         exact_ends = None if domain is None else parse_domain(detach(domain), point)
         exact_args = tuple(widened(as_array(x)) for x in detach(arrays))
         exact = Target(function, exact_args, exact_ends, drawn, structure, True)
-        # A tracer stays out of float64 here, where its derivative could not follow it back.
         visible_args = tuple(narrowed(as_array(x)) for x in arrays)
-        return Target(narrowed(function), visible_args, ends, drawn, structure, True), _sealed(
-            exact
-        )
+        visible = Target(narrowed(function), visible_args, ends, drawn, structure, True)
+        return visible, _sealed(exact)
 
 
 def _sealed(target: Target) -> Target:
@@ -100,9 +98,8 @@ def differ(visible: Target, exact: Target) -> Array:
         value = narrowed(value) if seen.dtype != value.dtype else value
         if not is_float(value):
             return jnp.all(seen == value)
-        is_tiny = (
-            jnp.maximum(abs(seen), abs(value)) < jnp.finfo(value.dtype).tiny
-        )  # XLA flushes them
+        # XLA flushes denormals to zero, where NumPy keeps them.
+        is_tiny = jnp.maximum(abs(seen), abs(value)) < jnp.finfo(value.dtype).tiny
         return jnp.all((seen == value) | is_tiny | (jnp.isnan(seen) & jnp.isnan(value)))
 
     pairs = list(zip(jax.tree.leaves(visible), jax.tree.leaves(exact), strict=True))

@@ -105,11 +105,13 @@ def trace(
 
 def _in_float64(closed: Any, output: PyTree, like: PyTree) -> tuple[Any, PyTree]:
     program, numbers = lift(closed, _is_structural)
-    if program.calls_out:
+    if program.depends_on_dtypes:
         return closed, output
 
+    # Scalars become like Python's floats. Arrays stay, so that their rounding can be weighed later.
+    numbers = [x.astype(np.float64) if x.dtype == np.float32 and not x.ndim else x for x in numbers]
+
     def run(*inputs: PyTree) -> PyTree:
-        # Arrays stay as they are, so that their own rounding can be weighed later.
         values = [jnp.asarray(x) if x.ndim else x for x in numbers]
         mesh, leaves = jax.sharding.get_abstract_mesh(), jax.tree.leaves(inputs)
         return flatten(output)[1].unflatten(

@@ -91,12 +91,14 @@ class Program:
         return hashlib.sha256(text.encode()).hexdigest()
 
     @functools.cached_property
-    def calls_out(self) -> bool:
-        """Whether it runs code outside JAX, which is written for particular dtypes."""
+    def depends_on_dtypes(self) -> bool:
+        """Whether it calls code outside JAX, or draws random numbers, which differ with x64."""
         inner = [whole(jaxpr) for step in self.eqns for jaxpr in jaxprs_in_params(step.params)]
         inner += [part for step in self.eqns for part in step.parts]
-        opaque = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
-        return any(s.primitive.name in opaque for s in self.eqns) or any(p.calls_out for p in inner)
+        opaque = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "random_bits"}
+        return any(s.primitive.name in opaque for s in self.eqns) or any(
+            p.depends_on_dtypes for p in inner
+        )
 
     def __repr__(self) -> str:
         return self.digest

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
@@ -62,30 +63,29 @@ class Sealed(Struct):
 
     @property
     def needs_x64(self) -> bool:
-        return self.dtype.itemsize == 8
+        return self.dtype.itemsize > 4
 
     @staticmethod
     def of(leaf: Any) -> "Sealed":
-        words: Any
-        if isinstance(leaf, jax.Array):
-            words = lax.bitcast_convert_type(leaf, np.uint32).reshape(
-                *leaf.shape, leaf.dtype.itemsize // 4
-            )
-        else:
-            words = np.array(leaf)[..., None].view(np.uint32)
-        return Sealed(words, leaf.dtype)
+        if not isinstance(leaf, jax.Array):
+            return Sealed(np.array(leaf)[..., None].view(np.uint32), leaf.dtype)
+        parts = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf
+        words = lax.bitcast_convert_type(parts, np.uint32)
+        return Sealed(words.reshape(*leaf.shape, leaf.dtype.itemsize // 4), leaf.dtype)
 
     def opened(self) -> Any:
         if not isinstance(self.words, jax.Array):
             return np.ascontiguousarray(self.words).view(self.dtype)[..., 0]
-        return lax.bitcast_convert_type(
-            self.words if self.needs_x64 else self.words[..., 0], self.dtype
-        )
+        if self.dtype.kind == "c":
+            halves = (self.words[..., :2], self.words[..., 2:])
+            return lax.complex(*(lax.bitcast_convert_type(half, np.float64) for half in halves))
+        words = self.words if self.needs_x64 else self.words[..., 0]
+        return lax.bitcast_convert_type(words, self.dtype)
 
 
 def seal(tree: T, floats: bool = False) -> T:
-    """Seal every 64-bit leaf, and with `floats` the float32 ones too."""
-    dtypes = [np.float64, np.int64, np.uint64, *[np.float32] * floats]
+    """Seal every leaf that needs x64, and with `floats` the float32 ones too."""
+    dtypes = [*_NARROWER, *[np.float32] * floats]
     return jax.tree.map(lambda leaf: Sealed.of(leaf) if leaf.dtype in dtypes else leaf, tree)
 
 

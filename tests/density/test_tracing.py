@@ -225,6 +225,23 @@ def test_a_sampler_from_python_floats_is_a_scan_carry(closure):
     assert np.floor(draws).tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("closure", [False, True])
+def test_so_is_a_built_one(closure):
+    def build(edge):
+        density, args = (
+            (lambda x: -((x - edge) ** 2), ())
+            if closure
+            else (lambda x, a: -((x - a) ** 2), (edge,))
+        )
+        return rj.from_log_concave(density, (edge, np.inf), args=args)
+
+    def step(sampler, key):
+        return build(sampler.sample(key, 1).samples[0]), None
+
+    last = jax.eval_shape(lambda first: lax.scan(step, first, jax.random.split(KEY))[0], build(0.0))
+    assert jax.tree.structure(last) == jax.tree.structure(build(0.0))
+
+
 LOADER = """
 import pickle, sys, jax, numpy as np
 sampler, law = pickle.load(sys.stdin.buffer)

@@ -269,3 +269,19 @@ def test_arrays_that_are_already_float32():
     rounded = jnp.asarray(TIMES)
     with pytest.raises(rj.SamplingError, match="NumPy arrays in args"):
         rj.from_density(lambda x: -((x - (rounded[0] - rounded[1])) ** 2) / 2)
+
+
+def test_random_numbers_inside_a_density_are_the_users_own():
+    _, exact = make_targets(lambda x: x * jax.random.normal(KEY), jnp.zeros(()), (), None)
+    assert not exact.is_widened
+
+
+@pytest.mark.slow
+def test_complex_constants_are_widened_too():
+    def log_density(x, shift):
+        return -(jnp.abs(x - shift + 0.5j) ** 2) / 2
+
+    def draw(shift):
+        return rj.from_log_concave(log_density, args=(shift,)).sample(KEY, 4000).samples
+
+    assert_follows(jax.jit(draw)(1 + 2j), stats.norm(1).cdf)

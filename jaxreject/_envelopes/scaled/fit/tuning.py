@@ -26,6 +26,7 @@ _PACE = (0.15, 0.004)  # the share of the way that the mixture moves, at the fir
 _SHARPNESS = (1.0, 6.0)  # of the soft maximum, likewise
 _LIFETIME = 32  # then a particle is drawn afresh, so that new peaks of the ratio are noticed
 _DF = (0.75, 64.0)
+_GUARDED_DF = 1.5
 _MOST_LEAN = 0.8
 _LEAST_WEIGHT = 1e-3
 _GUARD_WEIGHT = 0.02
@@ -85,7 +86,12 @@ def tune(
     unborn = _Particles(u, jnp.full(lanes, -jnp.inf, u.dtype), 0 * u, jnp.ones(lanes, u.dtype))
     start = (jnp.int32(0), mixture, unborn)
     _, mixture, particles = while_loop(lambda carry: carry[0] < _STEPS, play, start)
-    return mixture, particles.u[jnp.argsort(-_ratios(mixture, particles))]
+    # Tuning leaves a tail only just heavy enough. Unless the guard helps, that fails far out.
+    df = mixture.students.df
+    students = mixture.students._replace(df=jnp.where(df < _GUARDED_DF, 0.85 * df, df))
+    return mixture._replace(students=students), particles.u[
+        jnp.argsort(-_ratios(mixture, particles))
+    ]
 
 
 def _ratios(mixture: Components, particles: _Particles) -> Array:
