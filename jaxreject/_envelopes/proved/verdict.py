@@ -23,6 +23,7 @@ _MOST_AT_POLE = 1e-3
 _LEAST_RATE = 1e-4
 _LOOSE = 50.0  # the log of how far a roof may stand above its probes
 _WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is as bad as MOST_NOISE
+_MOST_CROWDING = 64
 _BUCKETS = 4093  # a prime, so that neighbouring floats never share one
 _NUDGED_CELLS, _NUDGES = 128, 4
 
@@ -104,7 +105,9 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     floats = target.as_drawn(survey.probe.reshape(-1, *target.point.shape)).reshape(cells.low.shape)
     size = jnp.maximum(abs(floats), limits.tiny)
     spacing = jnp.maximum(jnp.nextafter(size, jnp.inf) - size, limits.tiny).astype(weights.dtype)
-    shares = weights[:, None] * jnp.minimum(spacing / (cells.high - cells.low), 1)
+    # Where the roof is steep or loose, the mass may lie in a small part of the cell.
+    crowding = 1 + jnp.minimum(jnp.abs(cells.slope) + cells.gap[:, None], _MOST_CROWDING)
+    shares = weights[:, None] * jnp.minimum(crowding * spacing / (cells.high - cells.low), 1)
     bits = lax.bitcast_convert_type(jnp.copysign(size, floats), np.dtype(f"uint{limits.bits}"))
     buckets = (bits % _BUCKETS).astype(jnp.int32) + _BUCKETS * jnp.arange(
         dimension, dtype=jnp.int32
