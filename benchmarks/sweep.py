@@ -21,10 +21,10 @@ OUTCOMES = ("right", "refused", "wrong")
 
 
 def sweep_family(name: str) -> list[tuple[str, str, str]]:
-    """Both forms alone, and one of them times a normal coordinate, the forms taking turns."""
-    rows = []
-    naive_product = list(FAMILIES).index(name) % 2 == 0
-    for is_naive, is_product in [(False, False), (True, False), (naive_product, True)]:
+    """Both forms alone. Every third family also has one of them times a normal coordinate."""
+    rows, place = [], list(FAMILIES).index(name)
+    products = [(place % 2 == 0, True)] * (place % 3 == 0)
+    for is_naive, is_product in [(False, False), (True, False), *products]:
         form = "`log(pdf)`" if is_naive else "in logs"
         for case, outcome, evidence in sweep(name, is_naive, is_product):
             rows.append((case.kind, "times a normal" if is_product else form, outcome))
@@ -51,7 +51,8 @@ def counts(names: list[str]) -> Table:
         f"{len(names) - discrete} continuous and {discrete} discrete families through `rj.sample` "
         f"with its defaults, {DRAWS:,} draws for each case, compiled at XLA's lowest effort to "
         "save time. A case is wrong if it is not refused and fails a test against SciPy's "
-        "distribution function, warning or no warning.",
+        "distribution function, warning or no warning. An acceptance rate below a quarter "
+        "counts as refused. Every third family is also multiplied by a normal coordinate.",
         ["Case", "Written", *map(str.capitalize, OUTCOMES)],
         rows,
     )

@@ -113,6 +113,7 @@ def run_case(name, case, is_naive, is_product, precision=None):
                 args=tuple(map(float, (case.loc, case.scale, *case.shapes))),
                 discrete=is_discrete,
                 precision=precision,
+                max_proposals=4 * DRAWS,  # a poor envelope counts as a refusal
             )
         except (rj.SamplingError, ValueError) as error:
             return "refused", str(error)
