@@ -91,7 +91,7 @@ _FLOAT: dict[str, Rule] = {
     "ceil": functools.partial(pw.rounding, lax.ceil),
     "is_nan": pw.is_nan,
     "is_finite": pw.is_finite,
-    "pow": lambda x, y: powers.power(x, _converted(y, x.lo.dtype)),
+    "pow": lambda x, y: underflow.flagging(powers.power)(x, _converted(y, x.lo.dtype)),
     "exp": el.exp,
     "exp2": el.exp2,
     "expm1": el.expm1,
@@ -126,7 +126,7 @@ _FLOAT: dict[str, Rule] = {
 }
 
 
-_FLOAT |= {op: underflow.flagging(_FLOAT[op]) for op in ("mul", "div", "square", "pow")}
+_FLOAT |= {op: underflow.flagging(_FLOAT[op]) for op in ("mul", "div", "square")}
 _FLOAT |= {
     op: underflow.flagging(_FLOAT[op], zero_is_safe=True)
     for op in ("exp", "exp2", "erfc", "logistic", "library.ndtr")

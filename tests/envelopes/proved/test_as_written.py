@@ -103,6 +103,7 @@ INPUTS = {
     "zipf": Input(
         lambda k: -1.6 * log(k), (1, inf), lambda k: assert_mean(k == 1, 0.437490), discrete=True
     ),
+    "integer exponent": Input(lambda k: log(0.5**k), (0, inf), has_mean(1.0), discrete=True),
     "planck": Input(planck, (1e12, 3e15), has_mean(4.60898e14)),
     "whole planck": Input(planck, (0, inf), has_mean(4.60898e14)),
     "cosine": Input(lambda x: 1e15 * jnp.cos(x), (-3, 3), "^NO_ENVELOPE: rounding"),
