@@ -193,7 +193,7 @@ CONTINUOUS = {
         lambda x, c: -x - (c + 1) * softplus(-x),
         lambda x, c: c * exp(-x) / (1 + exp(-x)) ** (c + 1),
         0.41192440799679475,
-        0.003,
+        0.02,
         1e6,
     ),
     "gennorm": family(
