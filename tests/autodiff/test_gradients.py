@@ -38,6 +38,7 @@ def over_keys(function, *parameters):
     return jax.jit(jax.vmap(lambda key: function(*parameters, key)))(KEYS)
 
 
+@pytest.mark.slow
 def test_both_routes_are_unbiased_where_the_loop_is_not():
     def means(kappa, key):
         sampler = rj.from_density(tilted, (-1, 1), args=(kappa,))

@@ -157,6 +157,7 @@ def test_the_accelerator_schedule_leaves_the_draws_unchanged(key, monkeypatch):
     assert_same(fresh().sample(key, 30 * N, block_size=512), expected)
 
 
+@pytest.mark.slow
 def test_the_queues_width_leaves_the_draws_unchanged(key):
     wide = sampler_of("cells").sample(key, N, block_size=1 << 15)
     assert_same(wide, sampler_of("cells").sample(key, N, block_size=64))

@@ -92,6 +92,7 @@ def test_inside_shard_map():
     np.testing.assert_allclose(found.tilted_upper, expected.tilted_upper, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_long_chains_compile_to_a_size_in_proportion():
     def size(steps):
         def fn(x):
