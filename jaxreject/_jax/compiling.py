@@ -23,17 +23,39 @@ from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import call_with_x64, has_x64, needs_x64, seal, unseal
 
 T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
 
 # XLA stops at 256 bits unless asked. Where the processor has 512, sampling gains about a fifth.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_MOST_PROGRAMS = 96  # a density takes two or three, of about 20 MB each
+FAST_CODE: Options = (("xla_cpu_prefer_vector_width", 512),)
+# Compiles two or three times as fast, into code that is several times slower.
+QUICK_CODE: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+# Nearly as fast as the default, at up to half the time to compile.
+PLAIN_CODE: Options = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+_MOST_PROGRAMS = 96  # a density takes two or three, of up to 20 MB each
 _CROWDED, _NEARLY_FULL = 0.5, 0.8  # shares of the limit on mappings
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
-def compiled(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
+def remembered(key: Hashable, make: Callable[[], T], weight: float = 1.0) -> T:
+    """The program under this key. Its `clear_cache` is called when it is let go."""
+    with _lock:
+        entry = _programs.pop(key, None)
+        if entry is None:
+            _make_room()
+        entry = _programs[key] = entry or (make(), weight)
+        return entry[0]
+
+
+def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable[..., T]:
     """Keyword arguments are static. NaN is a marker here, so `jax_debug_nans` must not stop it.
 
     Sealed arguments arrive opened. If one needs x64, it is on and the results are sealed.
@@ -42,27 +64,28 @@ def compiled(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> T:
         leaves, structure = flatten(args)
-        is_hot = hot and is_eager() and _takes_wide_vectors()
+        effort = eager_effort if is_eager() else ()
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        key = (function, structure, shapes, is_hot, has_x64(), *options.items())
-        with _lock:
-            if key not in _programs:
-                _make_room()
-                _programs[key] = _Compiled(function, args, options, is_hot)
-            _programs.move_to_end(key)
-            program = _programs[key]
-        return program(leaves)
+        key = (function, structure, shapes, effort, has_x64(), *options.items())
+        return remembered(key, lambda: _Compiled(Flat(function, args, options), effort))(leaves)
 
     return call
 
 
 def compiled_hot(function: Callable[..., T]) -> Callable[..., T]:
     """With wide vectors when it is called eagerly, the only place that takes options."""
-    return compiled(function, hot=True)
+    return compiled(function, FAST_CODE)
 
 
-class _Compiled:
-    def __init__(self, function: Any, args: Any, options: Any, is_hot: bool) -> None:
+def compiled_quickly(function: Callable[..., T]) -> Callable[..., T]:
+    """For work too small to be worth optimising."""
+    return compiled(function, QUICK_CODE)
+
+
+class Flat:
+    """A function from leaves to leaves, for arguments of one structure."""
+
+    def __init__(self, function: Any, args: Any, options: Any) -> None:
         structure = flatten(args)[1]
         output: list[Any] = []
         widens = needs_x64(args) and not has_x64()
@@ -74,23 +97,48 @@ class _Compiled:
             return results
 
         flat.__name__ = function.__name__
-        self.jitted = jax.jit(flat, compiler_options=_WIDE_VECTORS if is_hot else None)
-        self.widens, self.output = widens, output
+        self.function, self.widens, self._output = flat, widens, output
+
+    def unflatten(self, results: Any) -> Any:
+        """Once the function has been traced."""
+        return self._output[0].unflatten(results)
+
+
+class _Compiled:
+    def __init__(self, flat: Flat, effort: Options) -> None:
+        self.flat, self.jitted = flat, jit_with(effort, flat.function)
+        self.clear_cache = self.jitted.clear_cache
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if self.widens and not is_eager():
+        if self.flat.widens and not is_eager():
             results = call_with_x64(self.jitted, *leaves)
         else:
-            with jax.enable_x64(self.widens or has_x64()), jax.debug_nans(False):
+            with jax.enable_x64(self.flat.widens or has_x64()), jax.debug_nans(False):
                 results = self.jitted(*leaves)
-        return self.output[0].unflatten(results)
+        return self.flat.unflatten(results)
+
+
+def jit_with(effort: Options, function: Callable[..., Any], **settings: Any) -> Any:
+    return jax.jit(function, compiler_options=dict(filter(_is_known, effort)) or None, **settings)
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between versions, so each is tried first."""
+    if on_accelerator():
+        return False
+    try:
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _make_room() -> None:
     used = _share_of_mappings_used()
-    if used > _CROWDED or len(_programs) >= _MOST_PROGRAMS:
+    if used > _CROWDED or sum(weight for _, weight in _programs.values()) >= _MOST_PROGRAMS:
         for _ in range(-(-len(_programs) // 4)):
-            _programs.popitem(last=False)[1].jitted.clear_cache()
+            _programs.popitem(last=False)[1][0].clear_cache()
         gc.collect()
     if used > _NEARLY_FULL:
         warnings.warn(
@@ -111,18 +159,8 @@ def _share_of_mappings_used() -> float:
 
 
 def is_eager() -> bool:
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
+    return get_opaque_trace_state() == _EAGER
 
 
-@functools.cache
-def _takes_wide_vectors() -> bool:
-    """XLA's options come and go between versions, so this one is tried first."""
-    if on_accelerator():
-        return False
-    try:
-        jax.jit(lambda x: x, compiler_options=_WIDE_VECTORS).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()

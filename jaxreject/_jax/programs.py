@@ -188,7 +188,7 @@ class _Lifter:
         outvars = tuple(self._atom("", 0, x) for x in replay(closed, invars, apply, _known))
         key = ((*shapes, outvars), tuple(placements))
         if (program := _interned.get(key)) is None:
-            program = _interned[key] = Program(invars, steps, outvars, key, _cost(closed))
+            program = _interned[key] = Program(invars, steps, outvars, key, cost_of(closed))
         return program
 
     def _describe(self, eqn: Any) -> tuple[dict[str, Any], tuple[Program, ...], Hashable]:
@@ -266,10 +266,11 @@ def _type(aval: Any) -> tuple[Any, Any]:
     return getattr(aval, "shape", None), getattr(aval, "dtype", None)
 
 
-def _cost(jaxpr: Any) -> int:
+def cost_of(jaxpr: Any) -> int:
+    """Roughly the scalar operations in one run."""
     total = 0
     for eqn in opened(jaxpr).eqns:
-        inner = sum(map(_cost, jaxprs_in_params(eqn.params)))
+        inner = sum(map(cost_of, jaxprs_in_params(eqn.params)))
         operands = (*eqn.invars, *eqn.outvars)
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in operands), default=0)
         total += inner * eqn.params.get("length", 1) if inner else size

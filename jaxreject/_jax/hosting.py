@@ -1,0 +1,196 @@
+"""Eager searches on the CPU, without compiling their bookkeeping.
+
+A `hosted` function is traced once and run by the interpreter. Its `kernel`s, which hold the user's
+code and the bounds on it, still go to XLA, so they compute what they would in any program. Its
+`shared` parts do not depend on the density, and are traced once for all densities. Under a trace or
+on an accelerator the function is one compiled program, and the two marks do nothing.
+"""
+
+import contextlib
+import contextvars
+import functools
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxreject._jax.arrays import PyTree, on_accelerator
+from jaxreject._jax.compiling import (
+    PLAIN_CODE,
+    QUICK_CODE,
+    Flat,
+    compiled,
+    is_eager,
+    jit_with,
+    remembered,
+)
+from jaxreject._jax.interpreter import Script, to_host
+from jaxreject._jax.programs import cost_of
+from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.wide import has_x64
+
+T = TypeVar("T")
+
+_KERNEL, _SHARED = "jaxreject_kernel", "jaxreject_shared"
+_WORTH_OPTIMISING = 1 << 19  # operations in one call: about a millisecond of quick code
+
+_SMALL = 1 << 16
+_LIGHT = 0.25  # of a whole compiled program, in memory
+
+_for_host = contextvars.ContextVar("for_host", default=False)
+_linked: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def is_for_host() -> bool:
+    """Whether what is being traced will be interpreted."""
+    return _for_host.get()
+
+
+def can_host(args: PyTree) -> bool:
+    """Whether the call is eager, on the CPU, and with nothing placed on another device."""
+    if on_accelerator() or not is_eager() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return is_at_home(args)
+
+
+def is_at_home(tree: PyTree) -> bool:
+    return all(map(_is_at_home, jax.tree.leaves(tree)))
+
+
+def _is_at_home(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not getattr(leaf, "committed", False) or leaf.devices() == {jax.local_devices()[0]}
+
+
+def from_host(array: np.ndarray) -> jax.Array:
+    """`device_put`. A small array goes five times as fast as the argument of an empty program."""
+    return _identity(array.shape)(array) if array.size <= _SMALL else jax.device_put(array)
+
+
+@functools.lru_cache(256)
+def _identity(_: tuple[int, ...]) -> Callable[[np.ndarray], jax.Array]:
+    return jit_with(QUICK_CODE, lambda array: jax.numpy.asarray(array))
+
+
+def hosted(function: Callable[..., T]) -> Callable[..., T]:
+    """`compiled`, but interpreted wherever it can be."""
+    on_host, on_device = interpreted(function), compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        if can_host(args):
+            return jax.device_put(on_host(*args, **options))
+        return on_device(*args, **options)
+
+    return call
+
+
+def interpreted(function: Callable[..., T]) -> Callable[..., T]:
+    """`compiled`, for concrete arguments. The results are NumPy arrays."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        leaves, structure = flatten(args)
+        leaves = list(map(to_host, leaves))
+        types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+        key = (_Interpreted, function, structure, types, has_x64(), *options.items())
+        return remembered(key, lambda: _Interpreted(Flat(function, args, options)), _LIGHT)(leaves)
+
+    return call
+
+
+def kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Have XLA run `function`, whose arguments are arrays. It may close over traced values."""
+    return _marked(function, _KERNEL) if is_for_host() else function
+
+
+def shared(function: Callable[..., T], name: str = _SHARED) -> Callable[..., T]:
+    """Trace `function` once for each structure of its arguments. Keyword arguments are static."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        if not is_for_host():
+            return function(*args, **options)
+        fixed = functools.partial(function, **options)
+        key = (function, jax.tree.structure(args), *options.items())
+        with jax.disable_jit(False):
+            return remembered(key, lambda: _marked(fixed, name), _LIGHT)(*args)
+
+    return call
+
+
+def shared_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """For bookkeeping that runs too often to interpret: XLA compiles it once for all densities."""
+    return shared(function, _KERNEL)
+
+
+def _marked(function: Callable[..., T], name: str) -> Any:
+    """A call that the interpreter knows by its name."""
+
+    def call(*args: Any) -> T:
+        # Without their own `jit`s, the functions of jax.numpy trace a third faster.
+        with _tracing_for_host(name == _SHARED), jax.disable_jit(name == _SHARED):
+            return function(*args)
+
+    call.__name__ = name
+    return jax.jit(call)
+
+
+@contextlib.contextmanager
+def _tracing_for_host(value: bool) -> Iterator[None]:
+    token = _for_host.set(value)
+    try:
+        yield
+    finally:
+        _for_host.reset(token)
+
+
+class _Interpreted:
+    def __init__(self, flat: Flat) -> None:
+        self.flat = flat
+        self.script: Script | None = None
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        with (
+            jax.enable_x64(self.flat.widens or has_x64()),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+            jax.transfer_guard("allow"),  # on the CPU nothing is transferred
+        ):
+            if (script := self.script) is None:
+                with _tracing_for_host(True):
+                    closed = jax.make_jaxpr(self.flat.function)(*leaves)
+                script = self.script = Script(closed, _link)
+            with np.errstate(all="ignore"):
+                return self.flat.unflatten(map(to_host, script(*leaves)))
+
+    def clear_cache(self) -> None:
+        self.script = None
+
+
+def _link(eqn: Any) -> Callable[..., Sequence[Any]] | None:
+    name, closed = eqn.params.get("name"), eqn.params.get("jaxpr")
+    if name not in (_KERNEL, _SHARED):
+        return None
+    if closed not in _linked:
+        _linked[closed] = Script(closed, _link) if name == _SHARED else _compile(closed)
+    return functools.partial(_call, _linked[closed], closed)
+
+
+def _call(function: Callable[..., Sequence[Any]], _kept_alive: Any, *operands: Any) -> Any:
+    results = function(*operands)
+    return results if isinstance(function, Script) else list(map(to_host, results))
+
+
+def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
+    """The executable lives as long as the jaxpr."""
+    effort = QUICK_CODE if cost_of(closed) < _WORTH_OPTIMISING else PLAIN_CODE
+    weak = weakref.ref(closed)
+    jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(weak())(*operands))
+    weakref.finalize(closed, jitted.clear_cache).atexit = False
+    return jitted
