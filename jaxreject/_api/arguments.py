@@ -17,6 +17,8 @@ MOST_BLOCK = 1 << 24
 
 def check_count(value: Any, name: str, least: int = 0, most: int = 2**63 - 1) -> int:
     """Return a Python integer for any concrete whole number, 1e6 included."""
+    if type(value) is int and least <= value <= most:
+        return value
     if is_traced(value):
         raise TypeError(
             f"{name} must be known at compile time, but it is traced. Pass a Python integer, or "

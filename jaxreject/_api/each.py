@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxreject._autodiff.draws import without_derivative
 from jaxreject._density.target import LogDensity, Target, check_args, make_target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
 from jaxreject._engine.acceptance import accept
+from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
-from jaxreject._engine.queue import Attempts, Rows, Schedule, settle
+from jaxreject._engine.queue import Attempts, Rows, Schedule, Serving, empty_queue, settle
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._jax.arrays import (
     PyTree,
@@ -30,7 +31,7 @@ from jaxreject._jax.arrays import (
     power_of_two_above,
     take,
 )
-from jaxreject._jax.compiling import compiled_hot
+from jaxreject._jax.compiling import compiled_hot, is_eager
 from jaxreject._jax.fences import fenced_vmap, materialize
 from jaxreject._jax.pytrees import Skeleton, Struct, is_array, static
 from jaxreject._jax.ranks import Ranks
@@ -41,6 +42,14 @@ from jaxreject._status import Cause, Fault, Guarantee
 
 _ROW_BUDGET = 1 << 18  # a row at acceptance 1e-4 misses with odds of e^-26
 _ATTEMPTS_PER_SLOT = 8
+_OPERATIONS_PER_ATTEMPT = 256  # beside the density's own
+_FIRST_OPERATIONS = 1 << 32  # a fraction of a second; a longer call compiles a second program
+
+
+class _Queue(NamedTuple):
+    causes: Array
+    pending: Ranks
+    state: Serving
 
 
 class _Problem(Struct):
@@ -119,8 +128,11 @@ def sample_each(
     else:
         log_bound = _check_log_bounds(bound.log_bound, rows)
     problem = _Problem(target, proposal, log_bound, bound.guarantee)
-    result = _run(detach(problem), key, np.int32(limit), rows=rows)
-    result = without_derivative(detach(result), (target, _edges(proposal)))
+    if is_eager():
+        result = _run_in_slices(problem, key, np.int32(limit), rows)
+    else:
+        result = _run(detach(problem), key, np.int32(limit), None, rows=rows)[0]
+        result = without_derivative(detach(result), (target, _edges(proposal)))
     return result.check() if throw and not is_traced(result.status) else result
 
 
@@ -174,32 +186,66 @@ def _attempt(problem: _Problem, source: Source, rows: Array, numbers: Array) -> 
     return Attempts(fault._replace(point=points), accepted, inside)
 
 
+def _run_in_slices(problem: _Problem, key: Array, limit: Any, rows: int) -> Result:
+    """The queue pauses now and then, so that Python can answer Ctrl-C."""
+    step = _pool(rows) * _ATTEMPTS_PER_SLOT * (problem.target.cost + _OPERATIONS_PER_ATTEMPT)
+    pace = Pace(_FIRST_OPERATIONS // step)
+    result, queue = _run(problem, key, limit, np.int32(pace.steps), rows=rows)
+    while queue is not None and np.asarray(queue.state.is_paused):
+        pace.adjust(pace.steps)
+        result, queue = _go_on(problem, key, limit, np.int32(pace.steps), result.samples, queue)
+    return result
+
+
+def _pool(rows: int) -> int:
+    return min(max(power_of_two_above(rows / 16), 16), 1 << 17 if on_accelerator() else 2048)
+
+
 @compiled_hot
-def _run(problem: _Problem, key: Array, limit: Array, *, rows: int) -> Result:
-    point, guarantee = problem.target.point, problem.guarantee
+def _run(
+    problem: _Problem, key: Array, limit: Array, most_steps: Array | None, *, rows: int
+) -> tuple[Result, _Queue | None]:
+    point = problem.target.point
     if rows == 0:
-        nothing = Outcome(blank(point, 0), Tally.of(fault=Fault.none(point)))
-        return make_result(
-            nothing, guarantee, np.nan, jnp.zeros(()), causes=jnp.zeros(0, jnp.int32)
+        nothing, causes = (
+            Outcome(blank(point, 0), Tally.of(fault=Fault.none(point))),
+            jnp.zeros(0, jnp.int32),
         )
-    attempt = functools.partial(_attempt, problem, Source.from_key(key))
+        return make_result(nothing, problem.guarantee, np.nan, jnp.zeros(()), causes=causes), None
     index = jnp.arange(rows, dtype=jnp.int32)
-    first = attempt(index, jnp.zeros_like(index))
+    first = _attempt(problem, Source.from_key(key), index, jnp.zeros_like(index))
     accepted, failed = materialize((first.accepted, first.fault.found))
 
     faulty_row = jnp.min(jnp.where(failed, index, rows))
     fault = take(first.fault, jnp.minimum(faulty_row, rows - 1))
     tally = Tally.of(jnp.sum(accepted), rows, jnp.sum(first.evaluated), fault=fault)
-    output = Rows(choose(accepted, first.fault.point, blank(point, rows)), first.fault.cause)
-    largest_pool = 1 << 17 if on_accelerator() else 2048
-    pool = min(max(power_of_two_above(rows / 16), 16), largest_pool)
-    schedule = Schedule(pool, _ATTEMPTS_PER_SLOT, 1, limit)
-    output, tally = settle(
-        attempt, output, Ranks.of(~accepted & ~failed), tally, schedule, faulty_row
-    )
+    samples = choose(accepted, first.fault.point, blank(point, rows))
+    state = empty_queue(_pool(rows), tally, faulty_row)
+    queue = _Queue(first.fault.cause, Ranks.of(~accepted & ~failed), state)
+    return _serve(problem, key, limit, most_steps, samples, queue)
 
+
+def _serve(
+    problem: _Problem,
+    key: Array,
+    limit: Array,
+    most_steps: Array | None,
+    samples: PyTree,
+    queue: _Queue,
+) -> tuple[Result, _Queue | None]:
+    rows = len(queue.causes)
+    attempt = functools.partial(_attempt, problem, Source.from_key(key))
+    schedule = Schedule(_pool(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
+    output, state = settle(
+        attempt, Rows(samples, queue.causes), queue.pending, queue.state, schedule
+    )
     assert output.causes is not None
-    faulty_row = jnp.minimum(jnp.min(jnp.where(output.causes > 0, index, rows)), rows - 1)
-    at_fault = problem.at(faulty_row)[0].formula(tally.fault.point)
-    outcome = Outcome(output.samples, tally)
-    return make_result(outcome, guarantee, np.nan, at_fault, causes=output.causes)
+    at_fault = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0].formula(
+        state.tally.fault.point
+    )
+    outcome = Outcome(output.samples, state.tally)
+    result = make_result(outcome, problem.guarantee, np.nan, at_fault, causes=output.causes)
+    return result, None if most_steps is None else _Queue(output.causes, queue.pending, state)
+
+
+_go_on = compiled_hot(_serve)

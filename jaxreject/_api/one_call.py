@@ -29,6 +29,7 @@ def sample(
     max_proposals: int | float | None = None,
     out_sharding: Any = None,
     precision: str | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> Result:
     """Make n independent, exact draws from the unnormalised `log_density`.
@@ -74,5 +75,6 @@ def sample(
         block_size=block_size,
         max_proposals=max_proposals,
         out_sharding=out_sharding,
+        progress=progress,
         throw=throw,
     )

@@ -13,7 +13,7 @@ from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import fill_on_devices
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import blank, choose, tree_zeros
+from jaxreject._jax.arrays import blank, tree_zeros
 from jaxreject._jax.compiling import compiled_hot
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.words import Source
@@ -32,14 +32,21 @@ def run(
     start: Count | None,
     max_proposals: Count | None,
     is_stale: Array,
+    restarts: Any = 0,
     *,
     rows: int,
     block_size: int,
     sharding: NamedSharding | None,
+    share: int | None = None,
 ) -> Result:
-    """Rows `start` onwards. Only a whole run, with `start=None`, may restart under a new bound."""
-    request = Request(Source.from_key(key), start, max_proposals, is_stale, rows, block_size)
-    restarts: Any = 0
+    """Rows `start` onwards. Only a whole run, with `start=None`, may restart under a new bound.
+
+    A piece of a run is told of the `restarts` so far, and of each device's `share` of all the rows.
+    """
+    source = Source.from_key(key)
+    if share is not None:
+        source = source.restarted(restarts)
+    request = Request(source, start, max_proposals, is_stale, rows, block_size, share)
     if rows == 0:
         outcome = Outcome(blank(target.drawn, 0), Tally.of(fault=Fault.none(target.point)))
     elif envelope.guarantee is Guarantee.ESTIMATED and start is None:
@@ -51,6 +58,15 @@ def run(
         outcome, envelope.guarantee, envelope.log_mass, at_fault, restarts=restarts
     )
     return target.for_user(result)
+
+
+def is_curable(fault: Fault) -> Array:
+    return (fault.cause == Cause.ABOVE_BOUND.value) & jnp.isfinite(fault.amount)
+
+
+def raised(envelope: Envelope, fault: Fault, restarts: Array) -> Envelope:
+    margin = _RESTART_MARGIN * restarts.astype(envelope.log_mass.dtype)
+    return envelope.raised_by(fault.amount + margin)
 
 
 def _fill(
@@ -73,16 +89,13 @@ def _fill_with_restarts(
     def attempt(carry: tuple[Array, Any, Outcome]) -> tuple[Array, Any, Outcome]:
         restarts, envelope, outcome = carry
         restarts = restarts + 1
-        margin = _RESTART_MARGIN * restarts.astype(envelope.log_mass.dtype)
-        envelope = envelope.raised_by(outcome.tally.fault.amount + margin)
-        source = choose(restarts == 0, request.source, request.source.fork(restarts))
+        envelope = raised(envelope, outcome.tally.fault, restarts)
+        source = request.source.restarted(restarts)
         fresh = dataclasses.replace(request, source=source)
         return restarts, envelope, _fill(envelope, target, fresh, sharding)
 
     def should_try(carry: tuple[Array, Any, Outcome]) -> Array:
-        restarts, fault = carry[0], carry[2].tally.fault
-        curable = (fault.cause == Cause.ABOVE_BOUND.value) & jnp.isfinite(fault.amount)
-        return curable & (restarts < MOST_RESTARTS)
+        return is_curable(carry[2].tally.fault) & (carry[0] < MOST_RESTARTS)
 
     # A violation by nothing starts the loop, so that the engine is compiled only once.
     untried = Fault.when(True, Cause.ABOVE_BOUND, tree_zeros(target.drawn))

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreject._api.arguments import MOST_BLOCK, check_count, check_fits, check_sharding
-from jaxreject._api.run import run
+from jaxreject._api.drawing import draw, draw_at_once
 from jaxreject._api.stream import chunks
 from jaxreject._autodiff import integrals
 from jaxreject._autodiff.attach import Parts
@@ -18,8 +18,9 @@ from jaxreject._autodiff.expectation import mean_of, trace_statistic
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.precision import PRECISIONS, differ
 from jaxreject._density.target import Target
-from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import shard_count
+from jaxreject._engine.host import Job
+from jaxreject._engine.progress import bar_type, showing
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import (
     PyTree,
@@ -29,6 +30,8 @@ from jaxreject._jax.arrays import (
     is_traced,
     power_of_two_above,
 )
+from jaxreject._jax.compiling import is_eager
+from jaxreject._jax.hosting import is_at_home
 from jaxreject._jax.pytrees import Struct
 from jaxreject._jax.wide import has_x64
 from jaxreject._jax.words import check_key
@@ -64,6 +67,16 @@ class Sampler(Struct):
         """The float in which the density is bounded and evaluated: "float32" or "float64"."""
         return PRECISIONS[self._target.function.formula.x64]
 
+    @property
+    def acceptance_rate(self) -> Array:
+        """The share of proposals that a run can expect to accept, or NaN where that is not known.
+
+        It is estimated while `from_density` or `from_fit` builds the envelope.
+        """
+        rate = self._envelope.acceptance_rate
+        lanes = self._target.function.is_parameter.shape[:-1]
+        return jnp.full(lanes, np.nan if rate is None else rate, default_float())
+
     def __repr__(self) -> str:
         fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"
         return f"Sampler({fields}, precision={self.precision})"
@@ -76,6 +89,8 @@ class Sampler(Struct):
                 f"This sampler was built in {PRECISIONS[target.users_x64]}, but JAX's default "
                 f"float is now {default_float()}. Build it again under the current x64 setting."
             )
+        if (parts := vars(self).get("_checked_parts")) is not None:
+            return parts
         if lanes := target.function.is_parameter.shape[:-1]:
             raise TypeError(
                 f"This is a batch of samplers, of shape {lanes}, as jax.vmap makes. Map the call "
@@ -83,9 +98,16 @@ class Sampler(Struct):
             )
         is_known = exact is None or vars(self).get("_is_fresh")
         is_stale = np.False_ if is_known else differ(detach(target), exact)
-        return Parts(
-            target.pinned(), detach(target) if exact is None else exact, self._envelope, is_stale
-        )
+        exact = detach(target) if exact is None else exact
+        is_sound = is_eager() and not is_traced(self) and not is_stale
+        is_local = is_sound and is_at_home((exact, self._envelope))
+        parts = Parts(target.pinned(), exact, self._envelope, is_stale, is_local)
+        if is_sound:  # these checks take longer than a few draws do
+            vars(self)["_checked_parts"] = parts._replace(is_stale=np.False_)
+        return parts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_checked_parts"}
 
     def sample(
         self,
@@ -95,6 +117,7 @@ class Sampler(Struct):
         block_size: int | None = None,
         max_proposals: int | float | None = None,
         out_sharding: Any = None,
+        progress: bool = False,
         throw: bool = True,
     ) -> Result:
         """Make n independent, exact draws.
@@ -111,22 +134,24 @@ class Sampler(Struct):
                 about four million rejections in a row.
             out_sharding: A `NamedSharding` or `PartitionSpec` that splits the rows over devices.
                 The draws are the same as on one device.
+            progress: Show a progress bar, in an eager call. Needs the `progress` extra.
             throw: Whether a bad status raises `SamplingError`. Under a trace nothing raises.
         """
         key, n = check_key(key), check_count(n, "n")
+        is_plain = block_size is max_proposals is out_sharding is None and not progress
+        if is_plain and (result := draw_at_once(self._parts(), key, n)):
+            return result
         sharding = check_sharding(out_sharding, n)
         check_fits(n, self._target.drawn, sharding)
-        budget = None
-        if max_proposals is not None:
-            total = check_count(max_proposals, "max_proposals")
-            budget = Count.of(total // shard_count(sharding))
-        block_size = self._block_size(block_size, n)
-        parts = self._parts()
-        envelope = detach(parts.envelope.traced(key, block_size))
-        options = {"rows": n, "block_size": block_size, "sharding": sharding}
-        result = run(envelope, parts.exact, key, None, budget, parts.is_stale, **options)
-        result = with_derivative(result, parts)
-        return result.check() if throw and not is_traced(result.status) else result
+        budget = None if max_proposals is None else check_count(max_proposals, "max_proposals")
+        block_size, parts = self._block_size(block_size, n), self._parts()
+        if not is_eager():
+            result = draw(parts, Job(key, 0, n, block_size, budget), sharding)
+            result = with_derivative(result, parts)
+            return result.check() if throw and not is_traced(result.status) else result
+        with showing(bar_type(progress), n) as bar:
+            result = draw(parts, Job(key, 0, n, block_size, budget, bar), sharding)
+        return result.check() if throw else result
 
     def stream(
         self,
@@ -164,20 +189,9 @@ class Sampler(Struct):
         check_fits(min(size, n - start), self._target.drawn, sharding)
         block_size = self._block_size(block_size, n)
         parts = self._parts()
-        envelope = parts.envelope.traced(key, block_size)
-        options = {"block_size": block_size, "sharding": sharding}
 
         def dispatch(row: int, rows: int) -> Result:
-            return run(
-                envelope,
-                parts.exact,
-                key,
-                Count.of(row),
-                None,
-                parts.is_stale,
-                rows=rows,
-                **options,
-            )
+            return draw(parts, Job(key, row, rows, block_size, None), sharding, is_chunk=True)
 
         return chunks(dispatch, start, n, size, progress)
 
@@ -194,9 +208,10 @@ class Sampler(Struct):
             n: The number of draws. A gradient needs at least 2.
         """
         statistic, parts = trace_statistic(fn, self._target), self._parts()
-        fixed = detach(self)
-        vars(fixed)["_is_fresh"] = vars(self).get("_is_fresh")
-        return mean_of(statistic, parts, fixed.sample(key, check_count(n, "n", least=1)))
+        key, n = check_key(key), check_count(n, "n", least=1)
+        check_fits(n, self._target.drawn, None)
+        result = draw(parts, Job(key, 0, n, self._block_size(None, n), None), None)
+        return mean_of(statistic, parts, result if is_traced(result.status) else result.check())
 
     def log_normalizer(self) -> Array:
         """The log of the target's total mass, by quadrature. Differentiable.

@@ -1,5 +1,6 @@
 """The public functions that search: for a bound, or for a proposal and its bound."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee
 
 _MOST_COMPONENTS = 256
+_SLOW_RATE = 1e-3
 
 
 def find_bound(
@@ -87,6 +89,9 @@ def from_fit(
             least one for each mode.
         throw: If false, a failure raises nothing here and becomes the status of `sample`.
 
+    Warns:
+        UserWarning: The acceptance rate is below 1e-3.
+
     Raises:
         SamplingError: The start has no density, the target is NaN or looks improper, or the
             acceptance rate would be hopeless.
@@ -101,7 +106,19 @@ def from_fit(
     envelope, fault = fit_envelope(key, *detach((target, initial)), slots=slots)
     if throw:
         raise_if_found(fault, detach(target))
+    if not is_traced(envelope.log_mass):
+        _warn_if_slow(np.asarray(envelope.log_normalizer) - np.asarray(envelope.log_mass))
     return Sampler(target, envelope)
+
+
+def _warn_if_slow(log_rate: Any) -> None:
+    if (rate := np.exp(log_rate)) < _SLOW_RATE:
+        warnings.warn(
+            f"The fit's acceptance rate is about {rate:.1g}, so a draw takes some {1 / rate:,.0f} "
+            "evaluations of the density. Give more components, or reparameterise the target to be "
+            "more nearly normal. To watch a long run, pass progress=True to sample.",
+            stacklevel=3,
+        )
 
 
 def _as_point(initial: PyTree) -> PyTree:

@@ -32,6 +32,7 @@ class Parts(NamedTuple):
     exact: Target  # what is computed with
     envelope: Envelope
     is_stale: Any
+    is_local: bool = False  # concrete, not stale, and on the default device
 
 
 class Variation(Struct):

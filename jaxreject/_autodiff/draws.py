@@ -41,7 +41,7 @@ def with_derivative(result: Result, parts: Parts) -> Result:
 
     A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
     """
-    target, exact, envelope, _ = parts
+    target, exact, envelope, *_ = parts
     if is_eager():
         return result
     if not is_traced(target) or not has_quadrature(target, envelope):

@@ -68,7 +68,7 @@ def trace_statistic(fn: Callable[[PyTree], PyTree], target: Target) -> Traced:
 
 
 def mean_of(statistic: Traced, parts: Parts, result: Result) -> PyTree:
-    target, exact, envelope, _ = parts
+    target, exact, envelope, *_ = parts
     parameters = _Parameters(target, statistic, envelope.support())
     means = _means(detach(parameters).values(result.samples))
     # A comparison in fn would hide the NaN of a failed run.

@@ -19,6 +19,8 @@ from jaxreject._jax.arrays import (
     step_towards,
     tree_zeros,
 )
+from jaxreject._jax.fences import fenced
+from jaxreject._jax.hosting import shared_kernel
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.wide import narrowed, widened
 from jaxreject._status import Cause, Fault
@@ -70,10 +72,19 @@ class Target(Struct):
         """The setting under which the user built it."""
         return self.function.formula.x64 and not self.is_widened
 
+    @property
+    def frame(self) -> "Target":
+        """Without its function, for work that all targets of this shape can share."""
+        return dataclasses.replace(self, function=None, args=())  # type: ignore[arg-type]
+
     def formula(self, point: PyTree) -> Array:
         """The user's function at one point, whatever the domain."""
         value = self.function(widened(point) if self.is_widened else point, self.args)
         return value.astype(default_float())
+
+    def values(self, points: PyTree) -> Array:
+        """The formula at each of a batch of points."""
+        return _values(self, points)
 
     def log_density(self, point: PyTree) -> Array:
         """The same, but -inf outside the domain."""
@@ -108,6 +119,12 @@ class Target(Struct):
         if self.domain is not None:
             empty = self.for_user(self.domain).is_empty()
         return Fault.when(empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
+
+
+@shared_kernel
+@fenced
+def _values(target: Target, points: PyTree) -> Array:
+    return jax.vmap(target.formula)(points)
 
 
 def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> Target:

@@ -7,6 +7,7 @@ in another function, or with other numbers, reuses every compiled program.
 
 import contextlib
 import dataclasses
+import functools
 import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
 from jaxreject._jax.host_arrays import has_narrow_parts, release, release_rest
+from jaxreject._jax.hosting import is_for_host, kernel
 from jaxreject._jax.programs import Program, lift
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
 from jaxreject._jax.running import run_program
@@ -63,9 +65,17 @@ class Traced(Struct):
         return structure.unflatten(leaves)
 
     def __call__(self, *inputs: PyTree) -> Any:
-        formula = self.formula
-        results = run_program(formula.program, self.numbers, formula.mesh, *jax.tree.leaves(inputs))
-        return formula.output[0].unflatten(map(jnp.asarray, results))
+        results = (self._kernel if is_for_host() else self._run)(*jax.tree.leaves(inputs))
+        return self.formula.output[0].unflatten(results)
+
+    def _run(self, *leaves: Any) -> list[Any]:
+        results = run_program(self.formula.program, self.numbers, self.formula.mesh, *leaves)
+        return list(map(jnp.asarray, results))
+
+    @functools.cached_property
+    def _kernel(self) -> Callable[..., list[Any]]:
+        """One for all calls in a trace, so that those on batches of one size compile once."""
+        return kernel(self._run)
 
     def pinned(self) -> "Traced":
         """The same, with no derivative in the formula's own constants, such as the 2 of x / 2."""

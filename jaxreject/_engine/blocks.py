@@ -54,11 +54,17 @@ class Portion(NamedTuple):
     offset: Array
 
 
+class Place(NamedTuple):
+    """How far a segment has got."""
+
+    block: Array
+    seen: Array  # accepted so far, skipped ones included
+    rejections: Array  # in a row
+
+
 class _Filling(NamedTuple):
     active: Array
-    block: Array
-    seen: Array  # accepted so far in this segment, skipped ones included
-    rejections: Array  # in a row
+    place: Place
     tally: Tally
     learned: Any
 
@@ -130,15 +136,21 @@ def fill_segment(
     buffer_rows: int,
     tally: Tally,
     patience: int = PATIENCE,
-) -> tuple[Outcome, Any]:
-    """Run blocks until the portion is filled, adding to `tally`. Also returns what was learned."""
+    begin_at: Place | None = None,
+    most_blocks: Array | None = None,
+) -> tuple[Outcome, Any, Place]:
+    """Run blocks until the portion is filled or `most_blocks` have run, adding to `tally`.
+
+    Also returns what was learned, and the place from which to go on.
+    """
+    start = begin_at or Place(jnp.uint32(0), jnp.int32(0), jnp.int32(0))
     lanes = jnp.arange(request.block_size, dtype=jnp.int32)
     goal = portion.skip + portion.rows
 
     def step(state: _Filling, buffer: PyTree) -> tuple[_Filling, PyTree]:
-        block, learned = propose(Words(source, lanes, state.block), state.learned)
+        block, learned = propose(Words(source, lanes, state.place.block), state.learned)
         length = jnp.int32(len(lanes)) if block.length is None else block.length
-        first, last = portion.skip - state.seen, goal - state.seen
+        first, last = portion.skip - state.place.seen, goal - state.place.seen
         ranks = Ranks.of(block.accepted)
         # Proposals count from just after the last skipped draw up to the last one needed.
         edges = jnp.stack([first, last])
@@ -160,8 +172,8 @@ def fill_segment(
             evaluations = jnp.sum(block.evaluated & (lanes >= begin) & (lanes < end))
         counts = Tally.of(last - first, end - begin, evaluations, fault=block.fault)
         tally = state.tally.plus(counts)
-        seen = state.seen + last
-        rejections = jnp.where(ranks.total > 0, 0, state.rejections + length)
+        seen = state.place.seen + last
+        rejections = jnp.where(ranks.total > 0, 0, state.place.rejections + length)
         if request.max_proposals is None:
             spent = rejections >= patience
         else:
@@ -170,14 +182,19 @@ def fill_segment(
         exhausted = Fault.when(spent & (seen < goal), Cause.OUT_OF_PROPOSALS, tally.fault.point)
         tally = tally._replace(fault=tally.fault.otherwise(exhausted))
         active = (seen < goal) & ~tally.fault.found
-        return _Filling(active, state.block + 1, seen, rejections, tally, learned), buffer
+        place = Place(state.place.block + 1, seen, rejections)
+        if most_blocks is not None:
+            active &= place.block - start.block < most_blocks
+        return _Filling(active, place, tally, learned), buffer
 
-    zero = jnp.int32(0)
-    active = (portion.rows > 0) & ~tally.fault.found
-    state = _Filling(active, jnp.uint32(0), zero, zero, tally, learned)
+    state = _Filling((portion.rows > 0) & ~tally.fault.found, start, tally, learned)
     buffer = blank(tally.fault.point, buffer_rows + 1)
     state, buffer = lane_loop(step, state, buffer, stragglers=True)
-    return Outcome(jax.tree.map(lambda leaf: leaf[:-1], buffer), state.tally), state.learned
+    return (
+        Outcome(jax.tree.map(lambda leaf: leaf[:-1], buffer), state.tally),
+        state.learned,
+        state.place,
+    )
 
 
 def _locate(start: Count | None, size: int) -> tuple[Array, Array]:

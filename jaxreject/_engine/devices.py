@@ -38,7 +38,9 @@ def fill_on_devices(
         return fill(operands, request).checked()
     axes, shards = row_axes(sharding), shard_count(sharding)
     rows = request.rows // shards
-    offsets = Count(*np.array([Count.of(shard * rows) for shard in range(shards)]).T)
+    offsets = Count(
+        *np.array([Count.of(shard * (request.share or rows)) for shard in range(shards)]).T
+    )
 
     def fill_share(operands: PyTree, request: Request) -> Outcome:
         if not axes:

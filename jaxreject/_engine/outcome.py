@@ -23,6 +23,12 @@ class Request(Struct):
     is_stale: Array  # the envelope was built for other parameters, so no row is valid
     rows: int = static()
     block_size: int = static()
+    share: int | None = static(default=None)  # rows between the starts of two devices, if not all
+
+    @property
+    def is_first(self) -> Any:
+        """Work that every call repeats counts only in this one, so a stream's counts add up."""
+        return self.start is None or (self.start.high | self.start.low) == 0
 
 
 class Tally(NamedTuple):

@@ -45,6 +45,7 @@ class Schedule(NamedTuple):
     first_attempt: int
     attempt_limit: Any
     max_proposals: Count | None = None  # no new row is begun once the queue has spent this
+    most_steps: Any = None  # after which it pauses
 
 
 class _Pool(NamedTuple):
@@ -64,28 +65,37 @@ class _Round(NamedTuple):
     ending: Fault  # of a finished row: its point, and why it failed if it did
 
 
-class _Serving(NamedTuple):
+class Serving(NamedTuple):
+    """The queue's state. If it `is_paused`, `settle` can go on from it."""
+
     active: Array
+    is_paused: Array
+    steps: Array
     admitted: Array  # how many of the pending rows have entered the pool
     pool: _Pool
     tally: Tally
     faulty_row: Array
 
 
+def empty_queue(pool: int, tally: Tally, faulty_row: Any = _NEVER) -> Serving:
+    """`faulty_row` is where the fault in `tally` was met."""
+    zero, no, slots = jnp.int32(0), jnp.array(False), jnp.zeros(pool, jnp.int32)
+    return Serving(no, no, zero, zero, _Pool(zero, slots, slots), tally, jnp.int32(faulty_row))
+
+
 def settle(
     attempt: Callable[[Array, Array], Attempts],
     output: Rows,
     pending: Ranks,
-    tally: Tally,
+    start: Serving,
     schedule: Schedule,
-    faulty_row: Any = _NEVER,
-) -> tuple[Rows, Tally]:
-    """Serve the pending rows with `attempt(rows, attempt_numbers)`, adding to `tally`.
+) -> tuple[Rows, Serving]:
+    """Serve the pending rows with `attempt(rows, attempt_numbers)`.
 
-    The fault returned is that of the lowest failed row; `faulty_row` is where `tally`'s was met.
+    The fault in the final tally is that of the lowest failed row.
     """
     slots = jnp.arange(schedule.pool, dtype=jnp.int32)
-    budget = schedule.max_proposals and schedule.max_proposals.plus(tally.proposed)
+    budget = schedule.max_proposals and schedule.max_proposals.plus(start.tally.proposed)
 
     def waiting(admitted: Array, tally: Tally) -> Array:
         affordable = budget is None or tally.proposed.room_below(budget) > 0
@@ -95,7 +105,7 @@ def settle(
         halted = tally.fault.found & (output.causes is None)
         return (pool.size + waiting(admitted, tally) > 0) & ~halted
 
-    def step(state: _Serving, output: Rows) -> tuple[_Serving, Rows]:
+    def step(state: Serving, output: Rows) -> tuple[Serving, Rows]:
         kept = state.pool
         incoming = jnp.minimum(len(slots) - kept.size, waiting(state.admitted, state.tally))
         size = jnp.where(state.active, kept.size + incoming, 0)
@@ -119,13 +129,14 @@ def settle(
         places = jnp.minimum(staying.positions(slots), len(slots) - 1)
         pool = _Pool(staying.total, *take((rows, tried + used), places))
         admitted, lowest = state.admitted + incoming, jnp.minimum(row, state.faulty_row)
-        return _Serving(is_active(admitted, pool, tally), admitted, pool, tally, lowest), output
+        is_open, steps = is_active(admitted, pool, tally), state.steps + 1
+        pauses = is_open & (schedule.most_steps is not None and steps >= schedule.most_steps)
+        return Serving(is_open & ~pauses, pauses, steps, admitted, pool, tally, lowest), output
 
-    zero = jnp.int32(0)
-    empty = _Pool(zero, jnp.zeros_like(slots), jnp.zeros_like(slots))
-    start = _Serving(is_active(zero, empty, tally), zero, empty, tally, jnp.int32(faulty_row))
-    state, output = lane_loop(step, start, output, stragglers=False)
-    return output, state.tally
+    active = is_active(start.admitted, start.pool, start.tally)
+    state = start._replace(active=active, steps=jnp.int32(0))
+    state, output = lane_loop(step, state, output, stragglers=False)
+    return output, state
 
 
 def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: Schedule) -> _Round:

@@ -1,11 +1,13 @@
 """All that the rest of the library knows about an envelope."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
+from jaxreject._engine.host import Filled, Job
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.pytrees import Struct
@@ -30,6 +32,7 @@ class Envelope(Struct, abc.ABC):
     """
 
     has_marks: ClassVar[bool] = False  # for a scalar continuous target, which allows quadrature
+    adapts: ClassVar[bool] = False  # so its own masses tell the normaliser, and not the counts
     has_one_mode: ClassVar[bool] = False  # every target of this kind does
 
     if TYPE_CHECKING:
@@ -47,6 +50,22 @@ class Envelope(Struct, abc.ABC):
     @abc.abstractmethod
     def fill(self, target: Target, request: Request) -> Outcome:
         """Make the requested rows, or report the fault that prevents it."""
+
+    def fill_on_host(self, target: Target, job: Job) -> Filled | None:
+        """The same rows, for an eager call on the CPU. None leaves them to `fill`.
+
+        Unlike the other methods this runs outside any program, so 64-bit leaves are still sealed.
+        """
+        return None
+
+    def first_attempts(self, key: Array, rows: int) -> np.ndarray | None:
+        """A quicker `fill_on_host` for a few rows, if each is a draw at once with no evaluation."""
+        return None
+
+    @property
+    def acceptance_rate(self) -> Any:
+        """An estimate, if there is one. It may be read while the envelope is sealed."""
+        return None
 
     @abc.abstractmethod
     def propose(self, key: Array, n: int) -> Array:

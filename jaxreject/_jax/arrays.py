@@ -1,5 +1,6 @@
 """Small helpers on arrays and on pytrees of them."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -94,21 +95,22 @@ def choose(mask: Any, chosen: T, other: T) -> T:
 
 
 def blank(point: PyTree, *leading: int) -> PyTree:
-    """Points that cannot pass for draws: NaN, or the dtype's minimum for integers."""
+    """Points that cannot pass for draws."""
+    return jax.tree.map(
+        lambda leaf: jnp.full((*leading, *leaf.shape), blank_value(leaf.dtype), leaf.dtype), point
+    )
 
-    def fill(leaf: Any) -> Array:
-        if jnp.issubdtype(leaf.dtype, jnp.integer):
-            value: Any = jnp.iinfo(leaf.dtype).min
-        else:
-            value = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else False
-        return jnp.full((*leading, *leaf.shape), value, leaf.dtype)
 
-    return jax.tree.map(fill, point)
+def blank_value(dtype: Any) -> Any:
+    """NaN, or the dtype's minimum for integers."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        return jnp.iinfo(dtype).min
+    return np.nan if jnp.issubdtype(dtype, jnp.inexact) else False
 
 
 def power_of_two_above(count: float) -> int:
     """The least power of two that is at least `count`."""
-    return 1 << (max(int(np.ceil(count)), 1) - 1).bit_length()
+    return 1 << (max(math.ceil(count), 1) - 1).bit_length()
 
 
 def on_accelerator() -> bool:
@@ -118,6 +120,16 @@ def on_accelerator() -> bool:
 
 def tree_zeros(point: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
+
+
+def truncated(x: Array, bits: int) -> Array:
+    """Towards zero, to at most this many bits after the first.
+
+    Programs that round differently then nearly always agree on it. Not for NaN.
+    """
+    word = np.dtype(f"uint{8 * x.dtype.itemsize}")
+    mask = ~word.type((1 << max(np.finfo(x.dtype).nmant - bits, 0)) - 1)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, word) & mask, x.dtype)
 
 
 def step_towards(start: Array, goal: Any, least: float | None = None) -> Array:

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import tree_zeros
-from jaxreject._jax.loops import cond, while_loop
+from jaxreject._jax.hosting import is_for_host, kernel
+from jaxreject._jax.loops import cond, replace_if, while_loop
 from jaxreject._jax.packing import Packed
 
 P = ParamSpec("P")
@@ -28,6 +29,8 @@ def unfused(function: Callable[[S], T], value: S) -> T:
 
     `optimization_barrier` is dropped before fusion there, but a branch on its result survives.
     """
+    if is_for_host():
+        return function(value)
 
     def fence(value: S) -> T:
         opaque = lax.optimization_barrier(jnp.array(True))
@@ -41,6 +44,29 @@ def unfused(function: Callable[[S], T], value: S) -> T:
 def materialize(value: T) -> T:
     """Have `value` computed once, however many consumers it has."""
     return unfused(lambda value: value, value)
+
+
+def materialize_in_place(value: Array) -> Array:
+    """For a long array: a loop that never runs does not copy it, as a branch does. No gradient."""
+
+    def fence(value: Array) -> Array:
+        never = lax.optimization_barrier(jnp.array(False))
+        return replace_if(never, lambda: jnp.zeros_like(value), value)
+
+    return lax.platform_dependent(value, cpu=fence, default=lambda value: value)
+
+
+def materialize_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """For two uint32 arrays. A kernel has one output, so they are stored as one complex array."""
+
+    def fence(*pair: Array) -> tuple[Array, Array]:
+        both = materialize_in_place(
+            lax.complex(*(lax.bitcast_convert_type(x, np.float32) for x in pair))
+        )
+        first, second = (lax.bitcast_convert_type(x, np.uint32) for x in (both.real, both.imag))
+        return first, second
+
+    return lax.platform_dependent(first, second, cpu=fence, default=lambda *pair: pair)
 
 
 def fenced(function: Callable[P, T]) -> Callable[P, T]:
@@ -57,7 +83,20 @@ def fenced_vmap(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T
 def fenced_record(function: Callable[P, T]) -> Callable[P, T]:
     """`fenced`, in one kernel, for a result whose arrays share their first axis."""
     packed = fenced(lambda *args, **options: Packed.of(function(*args, **options)))
-    return functools.wraps(function)(lambda *args, **options: packed(*args, **options).unpack())
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        return function(*args, **options) if is_for_host() else packed(*args, **options).unpack()
+
+    return call
+
+
+def record_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`fenced_record` and `kernel` at once."""
+    if not is_for_host():
+        return fenced_record(function)
+    packed = kernel(lambda *args: Packed.of(function(*args)))
+    return lambda *args: packed(*args).unpack()
 
 
 def stored(value: Any) -> Any:
@@ -70,16 +109,19 @@ def stored(value: Any) -> Any:
     return lax.div(value, lax.select((value > 2) & (value < 1), lax.full_like(value, 2), one))
 
 
-def in_chunks(make: Callable[[Array], Array], output: Array, size: int) -> Array:
-    """Fill `output` with `make(row_indices)`, so that scratch memory stays in the cache."""
-    rows = len(output)
-    lanes = jnp.arange(min(size, rows), dtype=jnp.int32)
+def in_chunks(make: Callable[[Array], Array], point: Any, rows: int, size: int) -> Array:
+    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache."""
     if rows <= size:
-        return make(lanes)
+        # XLA splits a long kernel among the cores, and vectorises it only if the split is even.
+        return make(jnp.arange(rows + (-rows % 512 if rows > 4096 else 0), dtype=jnp.int32))[:rows]
+    lanes = jnp.arange(size, dtype=jnp.int32)
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = jnp.minimum(carry[0], rows - size)  # the last chunk overlaps the one before
-        made = materialize(make(start + lanes))
+        # The last chunk overlaps the one before. Without a sort in it, newer versions of XLA take
+        # this loop for a small one, and run it on one core.
+        start = lax.sort(jnp.stack([carry[0], jnp.int32(rows - size)]))[0]
+        made = materialize_in_place(make(start + lanes))
         return start + size, lax.dynamic_update_slice_in_dim(carry[1], made, start, 0)
 
+    output = jnp.zeros((rows, *point.shape), point.dtype)
     return while_loop(lambda carry: carry[0] < rows, fill, (jnp.int32(0), output))[1]

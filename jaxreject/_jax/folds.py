@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import is_float
+from jaxreject._jax.hosting import is_for_host
 
 Fold = tuple[Array, Callable[[Array, Array], Array], Any]  # values, how to combine, the identity
+_WHOLE: dict[Any, Any] = {lax.add: jnp.sum, lax.min: jnp.min, lax.max: jnp.max}
 
 
 def total(values: Array) -> Fold:
@@ -40,6 +42,8 @@ def first(mask: Array) -> Fold:
 def fold(*folds: Fold) -> tuple[Array, ...]:
     """Reduce arrays of one shape over their last axis."""
     values, combiners, identities = zip(*folds, strict=True)
+    if is_for_host():
+        return tuple(_WHOLE[f](v, axis=-1).astype(v.dtype) for v, f, _ in folds)
     starts = tuple(np.asarray(start, v.dtype) for start, v in zip(identities, values, strict=True))
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -4,6 +4,7 @@ XLA compiles a kernel for each array that a program writes, and repeats the work
 every one. Packing a record of a dozen fields makes one kernel of them, and one gather or scatter.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import default_float, is_float
+from jaxreject._jax.arrays import default_float, is_float, put, take
+from jaxreject._jax.hosting import is_for_host
 from jaxreject._jax.pytrees import Struct, static
 
 
@@ -58,3 +60,43 @@ class Packed(Struct):
         new = Packed.of(records).words
         words = self.words.at[:, index].set(new, mode="drop", wrap_negative_indices=False)
         return Packed(words, self.structure, self.fields)
+
+
+class Shelved(Struct):
+    """Packed records with each one's words side by side, for reading at random."""
+
+    transposed: Packed
+
+    @staticmethod
+    def of(tree: Any) -> "Shelved":
+        packed = Packed.of(tree)
+        return Shelved(dataclasses.replace(packed, words=packed.words.T))
+
+    def unpack(self) -> Any:
+        return dataclasses.replace(self.transposed, words=self.transposed.words.T).unpack()
+
+    def take(self, index: Array) -> Any:
+        return take(self, index).unpack()
+
+
+class Loose(Struct):
+    """The same operations on leaves that are kept apart, which the interpreter does faster."""
+
+    tree: Any
+
+    def unpack(self) -> Any:
+        return self.tree
+
+    def take(self, index: Array) -> Any:
+        return take(self.tree, index)
+
+    def put(self, index: Array, records: Any) -> "Loose":
+        return Loose(put(self.tree, index, records))
+
+
+Records = Packed | Loose
+
+
+def records_of(tree: Any) -> Records:
+    """For records that stay within one program."""
+    return Loose(tree) if is_for_host() else Packed.of(tree)

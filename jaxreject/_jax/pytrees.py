@@ -28,7 +28,8 @@ class Struct:
 
         def split(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(self)
-            return [values[name] for name in leaves], tuple([values[name] for name in statics])
+            children = [values[name] if name in values else getattr(self, name) for name in leaves]
+            return children, tuple([values[name] for name in statics])
 
         def split_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = split(self)

@@ -35,7 +35,7 @@ def count_at_most(ascending: Array, values: Array) -> Array:
     steps = last.bit_length()
 
     def halve(done: Array, found: Array) -> Array:
-        ahead = jnp.minimum(found + (1 << (steps - 1 - done)).astype(jnp.int32), last)
+        ahead = jnp.minimum(found + jnp.int32(1 << (steps - 1 - done)), last)
         return jnp.where(take(ascending, ahead - 1) <= values, ahead, found)
 
     # Unrolled, each step would repeat all the earlier ones. The zeros are computed from the

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxreject._jax.arrays import PyTree, default_float, is_inexact, tree_zeros
+from jaxreject._jax.arrays import PyTree, is_inexact, tree_zeros
 from jaxreject._jax.meshes import vary
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.rules import zero_tangent
@@ -28,7 +28,7 @@ _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()} | {np.dtype("u8"):
 
 
 def has_x64() -> bool:
-    return default_float() == np.float64
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
 def widened(tree: T) -> T:

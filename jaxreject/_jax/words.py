@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import default_float
+from jaxreject._jax.arrays import choose, default_float
+from jaxreject._jax.fences import materialize_pair
+from jaxreject._jax.hosting import shared_kernel
 from jaxreject._jax.pytrees import Struct, static
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -24,6 +26,7 @@ _ROOT_COUNTER = (np.uint32(0xEA617872), np.uint32(0xE56A6374))
 _FORK_COUNTER = np.uint32(0xFFFFFFFF)
 
 
+@shared_kernel
 @jax.jit(inline=True)
 def threefry(key0: Any, key1: Any, first: Any, second: Any) -> tuple[Array, Array]:
     """Hash a two-word counter under a two-word key. All four are uint32 of one shape."""
@@ -49,8 +52,8 @@ class Source(Struct):
 
     key0: Array
     key1: Array
-    key_impl: Any = static()
-    key_shape: tuple[int, ...] = static()
+    key_impl: Any = static(default=None)
+    key_shape: tuple[int, ...] = static(default=())
 
     @staticmethod
     def from_key(key: Array) -> "Source":
@@ -66,6 +69,10 @@ class Source(Struct):
         key = threefry(self.key0, self.key1, _word(index), _FORK_COUNTER)
         return Source(key[0], key[1], self.key_impl, self.key_shape)
 
+    def restarted(self, restarts: Array) -> "Source":
+        """The source of a run that has begun again this often."""
+        return choose(restarts == 0, self, self.fork(restarts))
+
 
 class Words:
     """Fresh randomness for a batch of proposals, each named by its counters.
@@ -78,29 +85,43 @@ class Words:
         self._source = source
         self._counters = (_word(first), _word(second), _word(third))
         self._used: Any = 0
-        self._spare: dict[tuple[int, ...], Array] = {}
+        self._spare: dict[tuple[int, ...], list[Array]] = {}
         self.shape = jnp.broadcast_shapes(*(counter.shape for counter in self._counters))
 
     def bits(self, shape: tuple[int, ...] = ()) -> Array:
         """Uniform uint32 words."""
-        if shape in self._spare:
-            return self._spare.pop(shape)
+        if self._spare.get(shape):
+            return self._spare[shape].pop(0)
         first, second, third = (c.reshape(c.shape + (1,) * len(shape)) for c in self._counters)
         # Threefry's streams are independent for distinct keys, consecutive ones included.
         offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + _word(self._used)
         self._used = self._used + math.prod(shape)
         inputs = (self._source.key0 + third, self._source.key1 + offsets, first, second)
-        words, self._spare[shape] = threefry(
-            *(jnp.broadcast_to(value, self.shape + shape) for value in inputs)
-        )
+        words, spare = threefry(*(jnp.broadcast_to(value, self.shape + shape) for value in inputs))
+        self._spare[shape] = [spare]
         return words
 
     def uniform(self, shape: tuple[int, ...] = (), dtype: Any = None) -> Array:
         """Floats in the open interval (0, 1), in steps of 2^-32 near zero (2^-64 in float64)."""
         dtype = default_float() if dtype is None else dtype
-        value = self.bits(shape).astype(dtype)
+        return self._refined(self.bits(shape), shape, dtype)
+
+    def coordinates(self, count: int, dtype: Any) -> list[Array]:
+        """Several uniforms for each proposal, whose leading 32 bits are the same in any dtype."""
+        return [self._refined(word, (), dtype) for word in [self.bits() for _ in range(count)]]
+
+    def _refined(self, word: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        value = word.astype(dtype)
         fraction = 0.5 if dtype == np.float32 else (self.bits(shape).astype(dtype) + 0.5) * 2.0**-32
         return jnp.minimum((value + fraction) * 2.0**-32, 1 - np.finfo(dtype).epsneg)
+
+    def store_next(self) -> None:
+        """Have the next two words written out before they are used. Call it before any `bits`.
+
+        Without gathers in hardware, LLVM does not vectorise whatever computes an address. So a hash
+        that is fused with a table read runs four times as slowly.
+        """
+        self._spare[()] = list(materialize_pair(self.bits(), self.bits()))
 
     def reserve(self, count: int) -> int:
         """Set aside `count` hashes, for a loop to reach through `resumed`."""

@@ -1,6 +1,7 @@
 """The draws, with the evidence on how they were made."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Tally
-from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
+from jaxreject._jax.arrays import PyTree, choose, is_inexact, is_traced, tree_zeros
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.refusal import refuse
 from jaxreject._jax.wide import unseal
@@ -56,6 +57,8 @@ class _Draws:
         if result is None:
             return self
         samples = vars(result)["samples"]
+        if "_summarise" in vars(result):
+            return samples
         if not is_traced(result._sensitivity) or all(map(is_inexact, jax.tree.leaves(samples))):
             return samples
         return refuse(samples, result._sensitivity, NO_PATHWISE_DERIVATIVE)
@@ -87,6 +90,31 @@ class Result(Struct):
     _log_density_at_fault: Array
     _sensitivity: Array  # zero, but carries any derivative of the target's parameters
     guarantee: Guarantee = static()
+
+    @staticmethod
+    def _deferred(
+        samples: PyTree, guarantee: Guarantee, summarise: Callable[[], "Result"], is_ok: bool
+    ) -> "Result":
+        """A result whose other fields are those of `summarise()`, made when one is first read."""
+        result = object.__new__(Result)
+        vars(result).update(samples=samples, guarantee=guarantee, _summarise=summarise)
+        return result if is_ok else result._completed()
+
+    def _completed(self) -> "Result":
+        if summarise := vars(self).get("_summarise"):
+            vars(self).update(vars(summarise()) | {"samples": vars(self)["samples"]})
+            vars(self).pop("_summarise", None)
+        return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self.__dataclass_fields__:
+                self._completed()
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._completed())
 
     @property
     def num_accepted(self) -> Any:
@@ -123,6 +151,8 @@ class Result(Struct):
 
     def check(self) -> "Result":
         """Raise `SamplingError` unless every status is OK. Returns the result, for chaining."""
+        if "_summarise" in vars(self):  # only a run that went well is deferred
+            return self
         if is_traced(self.status):
             raise TypeError(
                 "Result.check() cannot run under jit, vmap or scan. Return the result and check it "
@@ -181,7 +211,11 @@ def make_result(
     restarts: Any = 0,
 ) -> Result:
     """Summarise a run under an envelope of mass exp(`log_mass`). `causes` is one per row."""
-    tally = outcome.tally
+    tally, fault = outcome.tally, outcome.tally.fault
+    # With no fault these hold whatever the engine last looked at, which differs between engines.
+    details = (fault.point, fault.amount, log_density_at_fault)
+    point, amount, log_density_at_fault = choose(fault.found, details, tree_zeros(details))
+    tally = tally._replace(fault=Fault(fault.cause, point, amount))
     accepted, proposed = tally.accepted.as_float(), tally.proposed.as_float()
     rate = accepted / proposed
     if outcome.log_mass_bounds is None:

@@ -154,13 +154,15 @@ def test_the_accelerator_schedule_leaves_the_draws_unchanged(key, monkeypatch):
     monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
     monkeypatch.setattr(blocks, "_ACCELERATOR_LANES", 512 * 20)
     assert blocks.segments_side_by_side(512) == 20
-    assert_same(fresh().sample(key, 30 * N, block_size=512), expected)
+    assert_same(jax.jit(lambda s: s.sample(key, 30 * N, block_size=512))(fresh()), expected)
 
 
 @pytest.mark.slow
 def test_the_queues_width_leaves_the_draws_unchanged(key):
-    wide = sampler_of("cells").sample(key, N, block_size=1 << 15)
-    assert_same(wide, sampler_of("cells").sample(key, N, block_size=64))
+    draw = jax.jit(
+        lambda size: sampler_of("cells").sample(key, N, block_size=size), static_argnums=0
+    )
+    assert_same(draw(1 << 15), draw(64))
 
 
 HOST = """

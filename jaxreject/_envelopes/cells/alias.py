@@ -13,16 +13,21 @@ TOTAL = 1 << 31
 
 
 class Alias(NamedTuple):
-    """A word picks a column, then a side of it: side 2c is entry c, side 2c + 1 its alias."""
+    """A word picks a column, and then the column's own entry or its alias.
 
-    thresholds: Array
-    entries: Array  # one per side
+    Each column is one word, to keep the table in the cache: the alias in the low bits, and above
+    them the weight that the column's own entry has in it.
+    """
 
-    def side(self, word: Array) -> Array:
-        bits = len(self.thresholds).bit_length() - 1
-        column = (word >> (32 - bits)).astype(jnp.int32)
-        aliased = (word & ((TOTAL >> bits) - 1)) >= take(self.thresholds, column)
-        return 2 * column + aliased.astype(jnp.int32)
+    columns: Array
+
+    def pick(self, word: Array) -> Array:
+        size = len(self.columns)
+        bits = size.bit_length() - 1
+        own = word >> (32 - bits)
+        column = take(self.columns, own.astype(jnp.int32))
+        is_own = ((word << bits) | (2 * size - 1)) < column
+        return jnp.where(is_own, own, column & (size - 1)).astype(jnp.int32)
 
 
 def build_alias(weights: Array) -> Alias:
@@ -40,5 +45,7 @@ def build_alias(weights: Array) -> Alias:
     alias = count_at_most(excesses, jnp.where(heavy, excesses, lacks - lack))
     # A heavy column tops up its last light one in full, and the next heavy one repays it.
     overdraft = take(lacks, count_at_most(lacks, excesses - 1)) - excesses
-    entries = jnp.stack([jnp.arange(len(weights), dtype=jnp.int32), alias], axis=1).ravel()
-    return Alias(jnp.where(heavy, level - overdraft, weights), entries)
+    kept = jnp.where(heavy, level - overdraft, weights)
+    is_full = kept == level  # which would not fit, so such a column is its own alias
+    packed = kept * np.uint32(2 * len(weights)) | alias.astype(jnp.uint32)
+    return Alias(jnp.where(is_full, jnp.arange(len(weights), dtype=jnp.uint32), packed))

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.target import Target
-from jaxreject._jax.arrays import default_float, is_float, take
-from jaxreject._jax.wide import narrowed
+from jaxreject._jax.arrays import default_float, is_float, take, truncated
 from jaxreject._jax.words import Words
 
 _FLAT = 1e-18  # a decay that no float can tell from none; it stands in for zero in divisions
@@ -51,10 +49,10 @@ class Cells(NamedTuple):
         """From the anchor to the opposite corner."""
         return jnp.where(self.slope > 0, self.low - self.high, self.high - self.low)
 
-    def as_drawn(self, target: Target) -> "Cells":
-        """In the dtype of the draws."""
-        cells = self._replace(slope=jnp.clip(self.slope, -1e30, 1e30))
-        return narrowed(cells) if target.is_widened else self
+    def settled(self) -> "Cells":
+        """With slopes that do not depend on the last bits of the bounds. The roofs only rise."""
+        slope = truncated(self.slope, 23)
+        return self._replace(slope=slope, gap=self.gap + jnp.sum(abs(self.slope - slope), axis=-1))
 
     def log_bulk(self) -> Array:
         """The envelope's mass over each cell, were its top at 0."""
@@ -96,17 +94,18 @@ class Cells(NamedTuple):
         roof = jnp.where(inside, cells.top - cells.descent(x[:, None]), -jnp.inf)
         return roof, roof - cells.gap
 
-    def draw(self, words: Words, shape: tuple[int, ...]) -> Array:
-        """One point from the envelope in each cell. `shape` is that of the user's points."""
+    def draw(self, words: Words) -> Array:
+        """One point from the envelope in each cell. Every axis's leading word comes first."""
+        axes = self.low.shape[-1]
         if is_float(self.low):
-            return self.quantile(words.uniform(shape, self.low.dtype).reshape(self.low.shape))
+            return self.quantile(jnp.stack(words.coordinates(axes, self.low.dtype), axis=-1))
         unsigned = np.dtype(f"uint{8 * self.low.dtype.itemsize}")
 
+        def word() -> Array:
+            return jnp.stack([words.bits() for _ in range(axes)], axis=-1).astype(unsigned)
+
         def wide_word() -> Array:
-            word = words.bits(shape).astype(unsigned)
-            if unsigned == np.uint64:
-                word = (word << 32) | words.bits(shape).astype(unsigned)
-            return word.reshape(self.low.shape)
+            return (word() << 32) | word() if unsigned == np.uint64 else word()
 
         # floor(count * u) for a two-word u, so that even the widest cell is uniform to 2^-32.
         count, upper = (self.high - self.low).astype(unsigned) + 1, wide_word()

@@ -12,16 +12,18 @@ from jaxreject._density.cuts import Root, finest_width, make_root, on_grid
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import CellTable, make_table
-from jaxreject._envelopes.proved.refinement import refine
-from jaxreject._envelopes.proved.verdict import judge
+from jaxreject._envelopes.proved.refinement import Refined, refine
+from jaxreject._envelopes.proved.verdict import judge, parameter_noise
 from jaxreject._jax.arrays import is_float, power_of_two_above
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.hosting import hosted, shared
 from jaxreject._jax.wide import narrowed
 from jaxreject._status import Cause, Guarantee
 
 _MILD_NOISE = 0.25
 _MILD_ON_ONE_FLOAT = 0.01  # which moves the distribution function by half as much
 _SAFE_OVERFLOW = 2.0**16
+
+_root = shared(make_root)
 
 
 class Report(NamedTuple):
@@ -31,17 +33,27 @@ class Report(NamedTuple):
     boxes_bounded: Array
 
 
-@compiled
+@hosted
 def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, Report]:
     # Constants folded into the build would round differently from the same values passed in.
     target = lax.optimization_barrier(target)
     assert target.domain is not None
-    root = make_root(target.domain, target.drawn.dtype)
+    root = _root(target.domain, drawn=target.drawn.dtype)
     refined = refine(target, root, capacity)
-    verdict, rounding = judge(target, root, refined.survey)
-    cells = _padded(_safe_to_round(target, root, refined.survey.cells))
+    noise = parameter_noise(target, refined.survey)
+    table, report = _finish(target.frame, root, refined, noise)
+    return table.audited(target), report
+
+
+@shared
+def _finish(target: Target, root: Root, refined: Refined, noise: Array) -> tuple[CellTable, Report]:
+    survey = refined.survey.unpack()
+    verdict, rounding, log_normalizer = judge(target, root, survey, noise)
+    cells = _padded(_safe_to_round(target, root, survey.cells.settled()))
     fault = refined.fault.otherwise(verdict)
-    table = make_table(target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS)
+    table = make_table(
+        target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS, 0.0, log_normalizer
+    )
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     overflow_at = refined.overflow_at + (0 if target.dimension == 1 else np.inf)
     return table, narrowed(Report(*rounding, overflow_at, refined.boxes_bounded))

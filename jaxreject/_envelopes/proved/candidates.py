@@ -12,6 +12,7 @@ from jaxreject._jax.arrays import is_float
 from jaxreject._jax.fences import fenced_record
 
 _WORTHWHILE_GAIN = 0.05
+_TIE = 1e-6  # so that rounding does not choose between the axes of a symmetric target
 
 
 class Candidates(NamedTuple):
@@ -76,7 +77,7 @@ def best_halves(parents: Cells, before: Array, cuts: Array, step: Array, wastes:
     left = jnp.where(possible, left, jnp.inf)
     best = jnp.min(left, axis=1, keepdims=True)
     helps = best < jnp.minimum(before[:, None] - _WORTHWHILE_GAIN, 1.5 * huge)
-    among = jnp.where(helps, left == best, possible)
+    among = jnp.where(helps, possible & (left <= best + _TIE), possible)
     axis = jnp.argmin(jnp.where(among, cuts, np.iinfo(np.int32).max), axis=1)
     pair = jnp.arange(len(axis)) * dimension + axis
     return (2 * pair[:, None] + jnp.arange(2)[None]).ravel()

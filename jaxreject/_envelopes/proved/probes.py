@@ -10,7 +10,7 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates
 from jaxreject._jax.arrays import choose, default_float
-from jaxreject._jax.fences import fenced, fenced_vmap
+from jaxreject._jax.fences import fenced
 
 
 class Probe(NamedTuple):
@@ -24,10 +24,12 @@ class Probe(NamedTuple):
         return jnp.where(self.value < jnp.inf, self.value, -jnp.inf)
 
 
-def probe_cells(target: Target, cells: Cells, new: Candidates, phases: Array) -> Probe:
+@fenced
+def probe_points(target: Target, cells: Cells, new: Candidates, phases: Array) -> Array:
     """A quasi-random draw from each roof, and a second point beside it.
 
     Where an axis has collapsed, the second is the next float along it, away from the sibling.
+    `phases` are whole numbers that move the probes.
     """
     phases = phases.astype(default_float())
     spread = np.sqrt(np.arange(new.low.shape[1]) + np.e).astype(phases.dtype)
@@ -36,8 +38,10 @@ def probe_cells(target: Target, cells: Cells, new: Candidates, phases: Array) ->
     first, second = (cells.quantile(quantiles + shift) for shift in (0, 0.02))
     outwards = jnp.where(new.on_axis, jnp.where(new.is_second, new.step, -new.step)[:, None], 0)
     probes = jnp.stack([first, choose(new.collapsed, first + outwards, second)])
-    points = fenced(target.into_domain)(probes.reshape(-1, *target.point.shape))
-    values = fenced_vmap(target.formula)(points)
-    (first, second), (value, beside) = points.reshape(probes.shape), values.reshape(2, -1)
+    return target.into_domain(probes.reshape(-1, *target.point.shape))
+
+
+def read_probes(new: Candidates, points: Array, values: Array) -> Probe:
+    (first, second), (value, beside) = points.reshape(2, *new.low.shape), values.reshape(2, -1)
     are_two = jnp.any(first != second, axis=1) & ~new.collapsed
     return Probe(first, value, beside, are_two & ~(value < jnp.inf) & ~(beside < jnp.inf))

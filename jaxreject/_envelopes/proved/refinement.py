@@ -18,6 +18,8 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
+from jaxreject._envelopes.proved.probes import probe_points, read_probes
+from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._envelopes.proved.survey import (
     Findings,
     Speck,
@@ -26,11 +28,12 @@ from jaxreject._envelopes.proved.survey import (
     survey_candidates,
 )
 from jaxreject._intervals import Enclosure, enclose
-from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take
-from jaxreject._jax.fences import fenced_record
+from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take, truncated
+from jaxreject._jax.fences import record_kernel
 from jaxreject._jax.folds import first, fold, greatest, least, log_total, total
+from jaxreject._jax.hosting import shared
 from jaxreject._jax.loops import while_loop
-from jaxreject._jax.packing import Packed
+from jaxreject._jax.packing import Records, records_of
 from jaxreject._jax.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
@@ -41,7 +44,7 @@ _SPECK = 0.8541019662496847  # of the way out through a cell: no round number, w
 
 
 class Refined(NamedTuple):
-    survey: Survey
+    survey: Records
     fault: Fault
     overflow_at: Array  # the least |x| at which the formula was seen to overflow to NaN or +inf
     boxes_bounded: Array
@@ -56,13 +59,20 @@ class _Plan(NamedTuple):
     hunted: Array
 
 
+class _Cutting(NamedTuple):
+    plan: _Plan
+    parents: Survey  # one for each candidate
+    new: Candidates
+
+
 class _Refining(NamedTuple):
-    survey: Packed
+    survey: Records
     fault: Fault
     overflow_at: Array
     boxes_bounded: Array
     round: Array
     hunts: Array
+    has_cut: Array  # in the last round
 
 
 def default_capacity(target: Target) -> int:
@@ -75,45 +85,91 @@ def default_capacity(target: Target) -> int:
 
 def refine(target: Target, root: Root, capacity: int) -> Refined:
     """Cover the domain with at most `capacity` cells."""
-    dimension = target.dimension
+    dimension, frame = target.dimension, target.frame
     affordable = _BATCH_OPERATIONS // _cost_of_a_cut(target)
     batch = max(min(max(capacity // 64, 4), capacity // 2, affordable), 1)
     # Scalar searches are cheap, and one through float64's range can take thousands of rounds.
     most_rounds = 8 * capacity // batch + (8192 if dimension == 1 else 256)
-    most_hunts = min(_NAN_HUNTS_PER_AXIS * dimension, capacity // 4)
-    tries = 2 * dimension  # every axis is tried
+    bound = record_kernel(jax.vmap(functools.partial(enclose, target.formula)))
 
     def cut_a_batch(state: _Refining) -> _Refining:
-        plan = _plan(state.survey.unpack(), state.hunts < most_hunts, batch)
-        parents = state.survey.take(jnp.repeat(plan.chosen, tries))
-        new = halves(parents.cells, target.drawn.dtype)
-        bounds, speck = _bound(target, root, new, jax.tree.map(lambda x: x[::tries], parents.cells))
-        phases = (state.round * 61 + jnp.arange(batch * tries, dtype=jnp.int32) // 2) & 1023
-        surveyed, findings = survey_candidates(target, root, parents, new, bounds, speck, phases)
-        if dimension > 1:
-            best = best_halves(parents.cells, parents.waste, parents.cuts, new.step, surveyed.waste)
-            surveyed = Packed.of(surveyed).take(best)
-
-        slots = jnp.where(plan.wanted[:, None], jnp.stack([plan.chosen, plan.free], axis=1), -1)
-        fault, overflow_at = _read_findings(target, findings, jnp.repeat(plan.wanted, tries))
-        cuts, hunts = fold(total(plan.wanted), total(plan.hunted))
-        return _Refining(
-            state.survey.put(slots.ravel(), surveyed),
-            fault,
-            jnp.minimum(state.overflow_at, overflow_at),
-            state.boxes_bounded + tries * cuts + 1,
-            jnp.where(cuts > 0, state.round + 1, most_rounds),
-            state.hunts + hunts,
-        )
+        cutting, corners = _choose(frame, root, state, batch=batch)
+        cells, bounds, speck, points = _cover(frame, cutting, bound(*corners), state.round)
+        values = target.values(points)
+        return _record(frame, root, state, cutting, cells, bounds, speck, points, values)
 
     def unfinished(state: _Refining) -> Array:
-        return (state.round < most_rounds) & ~state.fault.found
+        return state.has_cut & (state.round < most_rounds) & ~state.fault.found
 
-    zero, nothing = jnp.int32(0), jnp.zeros((), default_float())
-    survey = Packed.of(empty_survey(root, capacity))
-    start = _Refining(survey, target.domain_fault(), nothing + jnp.inf, zero, zero, zero)
-    end = while_loop(unfinished, cut_a_batch, start)
-    return Refined(end.survey.unpack(), end.fault, end.overflow_at, end.boxes_bounded)
+    end = while_loop(unfinished, cut_a_batch, _begin(frame, root, capacity=capacity))
+    return Refined(end.survey, end.fault, end.overflow_at, end.boxes_bounded)
+
+
+@shared
+def _begin(target: Target, root: Root, *, capacity: int) -> _Refining:
+    zero, never = jnp.int32(0), jnp.full((), jnp.inf, default_float())
+    survey = records_of(empty_survey(root, capacity))
+    return _Refining(survey, target.domain_fault(), never, zero, zero, zero, jnp.array(True))
+
+
+@shared
+def _choose(
+    target: Target, root: Root, state: _Refining, *, batch: int
+) -> tuple[_Cutting, list[Array]]:
+    """This round's cuts, and the low and high corners of the boxes to bound."""
+    survey, tries = state.survey.unpack(), 2 * target.dimension  # every axis is tried
+    most_hunts = min(_NAN_HUNTS_PER_AXIS * target.dimension, len(survey.mass) // 4)
+    plan = _plan(survey, state.hunts < most_hunts, batch)
+    parents = state.survey.take(jnp.repeat(plan.chosen, tries))
+    new = halves(parents.cells, target.drawn.dtype)
+    corners = _boxes(root, new, jax.tree.map(lambda leaf: leaf[::tries], parents.cells))
+    return _Cutting(plan, parents, new), [end.reshape(-1, *target.point.shape) for end in corners]
+
+
+@shared
+def _cover(
+    target: Target, cutting: _Cutting, bounds: Enclosure, round: Array
+) -> tuple[Cells, Enclosure, Speck, Array]:
+    """The candidates' roofs and bounds, and the points at which to probe them."""
+    new, count = cutting.new, len(cutting.new.low)
+    speck = _speck(jax.tree.map(lambda leaf: leaf[count:], bounds), len(cutting.plan.chosen), count)
+    bounds = jax.tree.map(lambda leaf: leaf[:count], bounds)
+    bounds = bounds._replace(slope=bounds.slope.reshape(new.low.shape))
+    cells = tightest_cells(new.low, new.high, bounds)
+    phases = (round * 61 + jnp.arange(count, dtype=jnp.int32) // 2) & 1023
+    return cells, bounds, speck, probe_points(target, cells, new, phases)
+
+
+@shared
+def _record(
+    target: Target,
+    root: Root,
+    state: _Refining,
+    cutting: _Cutting,
+    cells: Cells,
+    bounds: Enclosure,
+    speck: Speck,
+    points: Array,
+    values: Array,
+) -> _Refining:
+    (plan, parents, new), tries = cutting, 2 * target.dimension
+    probe = read_probes(new, points, values)
+    surveyed, findings = survey_candidates(target, root, parents, new, cells, bounds, speck, probe)
+    if target.dimension > 1:
+        best = best_halves(parents.cells, parents.waste, parents.cuts, new.step, surveyed.waste)
+        surveyed = records_of(surveyed).take(best)
+    slots = jnp.where(plan.wanted[:, None], jnp.stack([plan.chosen, plan.free], axis=1), -1)
+    fault, overflow_at = _read_findings(target, findings, jnp.repeat(plan.wanted, tries))
+    cuts, hunts = fold(total(plan.wanted), total(plan.hunted))
+    return _Refining(
+        state.survey.put(slots.ravel(), surveyed),
+        fault,
+        jnp.minimum(state.overflow_at, overflow_at),
+        state.boxes_bounded + (tries + 1) * cuts,
+        state.round + 1,
+        state.hunts + hunts,
+        cuts > 0,
+    )
 
 
 def _cost_of_a_cut(target: Target) -> int:
@@ -135,7 +191,7 @@ def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
     worthwhile &= (waste >= jnp.minimum(worst - 3, assured + 20)) | (2 * free.total > capacity)
     # Compressed, so that float32 still orders wastes of any size.
     lead = waste - jnp.where(jnp.isfinite(assured), assured, 0)
-    urgency = (jnp.sign(lead) * jnp.log(1 + jnp.abs(lead))).astype(jnp.float32)
+    urgency = truncated(jnp.sign(lead) * jnp.log(1 + jnp.abs(lead)), 18).astype(jnp.float32)
     urgency = jnp.where(hunted, jnp.inf, jnp.where(worthwhile, urgency, -jnp.inf))
     urgency, chosen = lax.top_k(urgency, batch)
     lanes = jnp.arange(batch, dtype=jnp.int32)
@@ -143,8 +199,8 @@ def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
     return _Plan(chosen, free.positions(lanes), wanted, wanted & take(hunted, chosen))
 
 
-def _bound(target: Target, root: Root, new: Candidates, parents: Cells) -> tuple[Enclosure, Speck]:
-    """Bounds on the candidates, and on a point of each parent, in one pass through the formula."""
+def _boxes(root: Root, new: Candidates, parents: Cells) -> list[Array]:
+    """The candidates, and then a point of each parent, to be bounded in one pass."""
     low, high = new.low, new.high
     outer = jnp.where(parents.high > -parents.low, _SPECK, 1 - _SPECK).astype(default_float())
     specks = parents._replace(slope=jnp.zeros_like(parents.slope)).quantile(outer)
@@ -153,17 +209,15 @@ def _bound(target: Target, root: Root, new: Candidates, parents: Cells) -> tuple
         high = jnp.minimum(high + 1, root.high[None])
         # And one integer may sit on a jump, as of floor(k / 3), which is not rounding.
         specks = jnp.concatenate([specks, jnp.maximum(specks - 1, root.low[None])])
-    corners = (
-        jnp.concatenate([end, specks]).reshape(-1, *target.point.shape) for end in (low, high)
-    )
-    bounds = fenced_record(jax.vmap(functools.partial(enclose, target.formula)))(*corners)
-    lower, upper = (end[len(low) :].reshape(-1, len(parents.low)) for end in bounds[:2])
+    return [jnp.concatenate([end, specks]) for end in (low, high)]
+
+
+def _speck(bounds: Enclosure, parents: int, candidates: int) -> Speck:
+    lower, upper = (end.reshape(-1, parents) for end in bounds[:2])
     last_digits = 8 * float(np.finfo(upper.dtype).eps) * jnp.abs(upper)
     noise = jnp.where(upper > -jnp.inf, jnp.fmax(upper - lower, last_digits), 0)
-    tries = len(low) // len(parents.low)
-    speck = Speck(*(jnp.repeat(functools.reduce(jnp.minimum, v), tries) for v in (upper, noise)))
-    bounds = jax.tree.map(lambda leaf: leaf[: len(low)], bounds)
-    return bounds._replace(slope=bounds.slope.reshape(low.shape)), speck
+    lowest = (functools.reduce(jnp.minimum, values) for values in (upper, noise))
+    return Speck(*(jnp.repeat(values, candidates // parents) for values in lowest))
 
 
 def _read_findings(target: Target, findings: Findings, wanted: Array) -> tuple[Fault, Array]:

@@ -25,8 +25,7 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._envelopes.cells.shortcut import GENTLE_SLOPE
 from jaxreject._envelopes.proved.candidates import Candidates
-from jaxreject._envelopes.proved.probes import Probe, probe_cells
-from jaxreject._envelopes.proved.roofs import tightest_cells
+from jaxreject._envelopes.proved.probes import Probe
 from jaxreject._intervals import Enclosure
 from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.fences import fenced_record
@@ -91,13 +90,12 @@ def survey_candidates(
     root: Root,
     parents: Survey,
     new: Candidates,
+    cells: Cells,
     bounds: Enclosure,
     speck: Speck,
-    phases: Array,
+    probe: Probe,
 ) -> tuple[Survey, Findings]:
-    """`parents` has one entry per candidate. `phases` are whole numbers that move the probes."""
-    cells = tightest_cells(new.low, new.high, bounds)
-    probe = probe_cells(target, cells, new, phases)
+    """Every argument after `root` has one entry per candidate."""
     at_pole, thickness, excluded = _pole_rule(parents, new, probe)
     saw_failure = parents.saw_failure | probe.failed_twice
     is_broken, is_lost = _edge_rule(parents, new, bounds, speck, saw_failure)

@@ -14,8 +14,9 @@ from jaxreject._density.cuts import Root, is_vast, magnitudes
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._envelopes.proved.survey import Survey
-from jaxreject._jax.arrays import is_float, take
+from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.folds import fold, greatest, log_total
+from jaxreject._jax.packing import Records
 from jaxreject._status import Cause, Fault
 
 _MOST_HIDDEN = 1e-5
@@ -46,7 +47,10 @@ class _Totals(NamedTuple):
     edge_roofs: Array
 
 
-def judge(target: Target, root: Root, survey: Survey) -> tuple[Fault, Rounding]:
+def judge(
+    target: Target, root: Root, survey: Survey, noise: Array
+) -> tuple[Fault, Rounding, Array]:
+    """Also estimates the log normaliser. `noise` is what rounding the parameters adds."""
     terms = _terms(root, survey)
     sums, heaviest = log_total(terms, jnp.max(terms, axis=1))
     totals, share = _Totals(*sums), _Totals(*jnp.exp(sums - sums[0]))
@@ -54,7 +58,7 @@ def judge(target: Target, root: Root, survey: Survey) -> tuple[Fault, Rounding]:
     weights = jnp.nan_to_num(jnp.exp(survey.estimate - totals.target))
     on_float, on_pole = _heaviest_floats(target, survey, weights)
     on_pole = jnp.fmax(share.poles, on_pole / 2)  # the nearest float has half a gap more
-    noise = jnp.fmax(share.noise, _sensitivity(target, survey, weights))
+    noise = jnp.fmax(share.noise, noise)
     rate, tail = 1 / share.envelope, jnp.minimum(share.reach, 1)
 
     # Probes far below their roofs show only that the bulk was never found, so they name no cause.
@@ -78,7 +82,7 @@ def judge(target: Target, root: Root, survey: Survey) -> tuple[Fault, Rounding]:
         Fault.when(tail > _MOST_HIDDEN, too_far, at.reach, tail),
         Fault.when(on_float > MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, at.target, on_float),
     )
-    return fault, Rounding(noise, on_float)
+    return fault, Rounding(noise, on_float), totals.target
 
 
 def _terms(root: Root, survey: Survey) -> Array:
@@ -118,14 +122,17 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     return jnp.minimum(most, 1), most_by_pole
 
 
-def _sensitivity(target: Target, survey: Survey, weights: Array) -> Array:
+def parameter_noise(target: Target, records: Records) -> Array:
     """How far the law moves if each float32 parameter moves by one rounding.
 
     Intervals take parameters as exact, and work that does not involve the point too.
     That hides such faults as a small difference of two large numbers.
     """
     if not any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(target)):
-        return jnp.zeros((), weights.dtype)
+        return jnp.zeros((), default_float())
+    survey = records.unpack()
+    estimates = jnp.fmax(survey.estimate, -jnp.inf)
+    weights = jnp.nan_to_num(jnp.exp(estimates - jnp.max(estimates)))
     stride = -(-len(weights) // _NUDGED_CELLS)
     points, weights = survey.probe[::stride].reshape(-1, *target.point.shape), weights[::stride]
     generator = np.random.default_rng(0)

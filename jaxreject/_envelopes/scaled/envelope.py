@@ -1,6 +1,7 @@
 """The classic envelope: a normalised proposal q times a bound M."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,17 +11,21 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block, fill_rows
-from jaxreject._engine.outcome import Outcome, Request, worst_fault
+from jaxreject._engine.host import Filled, Job
+from jaxreject._engine.host_blocks import Order, Slice, buffer_rows_for, fill_in_slices, run_order
+from jaxreject._engine.outcome import Outcome, Request, Tally, worst_fault
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, power_of_two_above, tree_zeros
+from jaxreject._jax.compiling import compiled_hot
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.pytrees import static
-from jaxreject._jax.words import Words
+from jaxreject._jax.words import Source, Words
 from jaxreject._proposals.base import Proposal
 from jaxreject._status import Cause, Fault, Guarantee
 
 _LARGEST_BLOCK = 1 << 15
 _BLOCK_ELEMENTS = 1 << 20  # keeps wide points and long likelihoods within the cache
+_OPERATIONS_PER_COORDINATE = 128  # about one hash
 
 
 class ScaledProposal(Envelope):
@@ -34,15 +39,23 @@ class ScaledProposal(Envelope):
         return min(max(power_of_two_above(2 * n), 32), max(largest, 16))
 
     def fill(self, target: Target, request: Request) -> Outcome:
-        def propose(words: Words, _: Any) -> tuple[Block, None]:
-            with jax.enable_x64(target.users_x64):
-                points = fenced(self.proposal._draw)(words)
-            ratios = jax.vmap(lambda x: self.log_ratio(target, x))(points)
-            inside = None if target.domain is None else jax.vmap(target.domain.contains)(points)
-            fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
-            return Block(points, accept(words, ratios), inside, None, fault), None
+        return fill_rows(functools.partial(self._block, target), request, self.fault(target))
 
-        return fill_rows(propose, request, self.fault(target))
+    def fill_on_host(self, target: Target, job: Job) -> Filled:
+        sizes = {"block_size": job.block_size, "buffer_rows": buffer_rows_for(job)}
+        run = functools.partial(
+            _slice, self, target, job.key, has_budget=job.budget is not None, **sizes
+        )
+        cost = target.cost + _OPERATIONS_PER_COORDINATE * max(target.dimension, 1)
+        return fill_in_slices(run, job, target.drawn, self.log_mass, cost)
+
+    def _block(self, target: Target, words: Words, _: Any) -> tuple[Block, None]:
+        with jax.enable_x64(target.users_x64):
+            points = fenced(self.proposal._draw)(words)
+        ratios = jax.vmap(lambda x: self.log_ratio(target, x))(points)
+        inside = None if target.domain is None else jax.vmap(target.domain.contains)(points)
+        fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
+        return Block(points, accept(words, ratios), inside, None, fault), None
 
     def log_ratio(self, target: Target, point: Any) -> Array:
         with jax.enable_x64(target.users_x64):
@@ -75,3 +88,18 @@ class ScaledProposal(Envelope):
         return dataclasses.replace(
             self, log_mass=self.log_mass + amount.astype(self.log_mass.dtype)
         )
+
+
+@compiled_hot
+def _slice(
+    envelope: ScaledProposal, target: Target, key: Array, order: Array, **sizes: Any
+) -> Slice:
+    source = Source.from_key(key)
+    if envelope.guarantee is Guarantee.ESTIMATED:
+        source = source.restarted(Order(*order).restarts)
+    propose, tally = (
+        functools.partial(envelope._block, target),
+        Tally.of(fault=envelope.fault(target)),
+    )
+    outcome, _, place = run_order(propose, None, source, order, tally, **sizes)
+    return Slice.of(outcome, place)

@@ -17,18 +17,20 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
+from jaxreject._engine.host import Filled, Job, empty_rows
+from jaxreject._engine.host_blocks import Order, Slice, add_slice, run_order
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.cells.table import make_table
+from jaxreject._envelopes.cells.table import CellTable, make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
 from jaxreject._jax.arrays import choose, power_of_two_above, take
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled, compiled_hot
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import cond, in_every_lane
 from jaxreject._jax.ranks import count_at_most, running_total
-from jaxreject._jax.words import Words
+from jaxreject._jax.words import Source, Words
 from jaxreject._status import Cause, Fault, Guarantee
 
 ADAPTIVE_ROWS = 4096  # they leave about 50 points, whose squeeze settles over 99% of proposals
@@ -45,6 +47,7 @@ class TangentEnvelope(Envelope):
     fault: Fault
 
     has_marks: ClassVar[bool] = True
+    adapts: ClassVar[bool] = True
     has_one_mode: ClassVar[bool] = True
 
     @property
@@ -76,8 +79,26 @@ class TangentEnvelope(Envelope):
             head = head._replace(tally=head.tally._replace(fault=fault))
             outcome = _finish(target, request, hull, head, wanted)
         if request.block_size >= _LONG_RUN_BLOCK:
-            outcome = outcome._replace(tally=outcome.tally.plus(_audit(target, request, hull)))
+            outcome = outcome._replace(
+                tally=outcome.tally.plus(_audit(target, hull, request.is_first))
+            )
         return outcome._replace(log_mass_bounds=(hull.log_squeeze_mass(), _log_mass(hull)))
+
+    def fill_on_host(self, target: Target, job: Job) -> Filled | None:
+        if job.start or job.budget is not None:
+            return None
+        rows, size = min(job.rows, ADAPTIVE_ROWS), min(job.block_size, _LARGEST_BLOCK)
+        buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
+        order = np.array(Order(0, 0, rows, 0, 0, 0, 2**30, 0, 0, 0), np.uint32)
+        made, hull, masses = _head(
+            self, target, job.key, order, block_size=size, buffer_rows=buffer_rows
+        )
+        filled = Filled(empty_rows(target.drawn, job.rows), masses[1], log_mass_bounds=masses)
+        add_slice(filled, made)
+        job.bar.update(filled.accepted)
+        if filled.fault is None and job.rows > rows:
+            _freeze(target.frame, hull).finish_on_host(target, job, filled)
+        return filled
 
     def propose(self, key: Array, n: int) -> Array:
         return self.hull.cells().propose(key, n)
@@ -90,16 +111,18 @@ class TangentEnvelope(Envelope):
         points = jnp.concatenate([self.hull.edges(), self.hull.tangents().x])
         return Marks(points, len(points), self.fault)
 
+    def _first_hull(self, block_size: int) -> tuple[int, Hull]:
+        """A step costs time in proportion to the capacity, and a few draws need few points."""
+        size = min(block_size, _LARGEST_BLOCK)
+        capacity = FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
+        return size, self.hull.with_capacity(capacity)
+
     def _adapt(
         self, target: Target, request: Request, skip: Any, rows: Any, buffer_rows: int
     ) -> tuple[Outcome, Hull]:
-        size = min(request.block_size, _LARGEST_BLOCK)
-        # A step costs time in proportion to the capacity, and a few draws need few points.
-        hull = self.hull.with_capacity(
-            FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
-        )
+        size, hull = self._first_hull(request.block_size)
         searched = jnp.where(skip == 0, self.evaluations, 0)
-        outcome, hull = fill_segment(
+        outcome, hull, _ = fill_segment(
             lambda words, hull: _propose(target, words, hull),
             hull,
             dataclasses.replace(request, block_size=size),
@@ -148,7 +171,7 @@ def _under_hull(target: Target, words: Words, hull: Hull) -> tuple[Array, Array,
     cumulative = running_total(_relative(fenced(Cells.log_mass)(cells)))
     index = count_at_most(cumulative, words.uniform() * cumulative[-1])
     chosen = take(cells, index)
-    x = target.into_domain(chosen.draw(words, ())[:, 0])
+    x = target.into_domain(chosen.draw(words)[:, 0])
     level = jnp.log(words.uniform()) + (chosen.top - chosen.descent(x[:, None]))
     return x, level, level < hull.chord(index, x)
 
@@ -176,7 +199,7 @@ def _propose(target: Target, words: Words, hull: Hull) -> tuple[Block, Hull]:
     return Block(x, (lanes < first_open) | (evaluated & kept), evaluated, place + 1, fault), hull
 
 
-def _audit(target: Target, request: Request, hull: Hull) -> Tally:
+def _audit(target: Target, hull: Hull, is_counted: Any) -> Tally:
     """Look far into both tails, where no proposal would ever meet a second mode."""
     known = hull.tangents()
     peak = take(known, jnp.argmax(known.value))
@@ -185,17 +208,52 @@ def _audit(target: Target, request: Request, hull: Hull) -> Tally:
     excess = hull.excess_over_tails(x, jax.vmap(target.formula)(x))
     point, amount = take((x, excess), jnp.argmax(excess))
     fault = Fault.when(amount > 0, Cause.NOT_CONCAVE, point, amount)
-    is_first = request.start is None or (request.start.high | request.start.low) == 0
-    return Tally.of(evaluations=jnp.where(is_first, len(x), 0), fault=fault)
+    return Tally.of(evaluations=jnp.where(is_counted, len(x), 0), fault=fault)
+
+
+def _frozen(target: Target, hull: Hull, fault: Fault) -> CellTable:
+    cells, tolerance = hull.squeezed_cells(_PARTS_PER_CELL), hull.hidden_rounding()
+    return make_table(target, cells, fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance)
+
+
+@compiled_hot
+def _head(
+    envelope: TangentEnvelope,
+    target: Target,
+    key: Array,
+    order: Array,
+    *,
+    block_size: int,
+    buffer_rows: int,
+) -> tuple[Slice, Hull, tuple[Array, Array]]:
+    """The adaptive rows of an eager run, the hull that they leave, and its two masses."""
+    size, hull = envelope._first_hull(block_size)
+    outcome, hull, place = run_order(
+        lambda words, hull: _propose(target, words, hull),
+        hull,
+        Source.from_key(key),
+        order,
+        Tally.of(evaluations=envelope.evaluations, fault=envelope.fault),
+        block_size=size,
+        buffer_rows=buffer_rows,
+        has_budget=False,
+        patience=_PATIENCE,
+    )
+    tally = outcome.tally
+    if block_size >= _LONG_RUN_BLOCK:
+        tally = tally.plus(_audit(target, hull, True))
+    made = Slice.of(Outcome(target.as_drawn(outcome.samples), tally), place)
+    return made, hull, (hull.log_squeeze_mass(), _log_mass(hull))
+
+
+@compiled
+def _freeze(target: Target, hull: Hull) -> CellTable:
+    return _frozen(target, hull, Fault.none(target.point))
 
 
 def _finish(target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Any) -> Outcome:
     """Make the rows after the first `head_rows` from the frozen hull."""
-    cells = hull.squeezed_cells(_PARTS_PER_CELL)
-    tolerance = hull.hidden_rounding()
-    table = make_table(
-        target, cells, head.tally.fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance
-    )
+    table = _frozen(target, hull, head.tally.fault)
     budget = request.max_proposals
     rest = dataclasses.replace(
         request,

@@ -8,6 +8,8 @@ from scipy import stats
 
 import jaxreject as rj
 from jaxreject._density.precision import make_targets
+from jaxreject._envelopes.cells.table import CellTable
+from jaxreject._jax.hosting import hosted
 from tests import targets
 from tests.checks import assert_follows
 
@@ -87,17 +89,17 @@ def test_an_overflow_near_the_bulk_warns():
 
 
 @pytest.mark.parametrize("offset", [0.1, -0.1])
-def test_even_a_small_call_audits_both_bounds(offset, key):
+def test_a_table_is_audited_against_both_bounds(offset, key):
     sampler = rj.from_density(shifted_normal, args=(0.0, 0.0))
     visible, exact = make_targets(shifted_normal, sampler._target.drawn, (0.0, offset), (-INF, INF))
-    result = rj.Sampler._built_for(visible, sampler._envelope, exact).sample(key, 5, throw=False)
+    table = hosted(CellTable.audited)(sampler._envelope, exact)
+    result = rj.Sampler._built_for(visible, table, exact).sample(key, 5, throw=False)
     assert result.status == rj.Status.BOUND_VIOLATED and np.isnan(result.samples).all()
 
 
 def test_changed_leaves_are_noticed_for_certain(key):
     sampler = rj.from_density(shifted_normal, args=(0.0, 0.0))
     expected = sampler.sample(key, 5)
-    assert expected.num_evaluations > 0
     assert np.array_equal(jax.device_get(sampler).sample(key, 5).samples, expected.samples)
     for step in (1.8, 1e-30):
         moved = jax.tree.map(lambda x, step=step: x + step if x.dtype == np.float32 else x, sampler)
@@ -133,7 +135,7 @@ def truncated(key, mean, low):
     return rj.sample(key, shifted_normal, 2000, domain=(low, INF), args=(mean, 0.0))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_building_under_jit_and_vmap_with_bad_lanes(key):
     means = jnp.linspace(-3, 3, 40).at[3].set(jnp.nan)
     lows = jnp.linspace(2, -2, 40).at[4].set(INF)

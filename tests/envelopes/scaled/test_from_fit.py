@@ -180,6 +180,16 @@ def test_refusals(key, name, initial, domain, message):
 
 
 @pytest.mark.slow
+def test_the_rate_is_known_before_drawing_and_a_low_one_warns(key):
+    sampler = fit_twenty(key, "skewed")
+    assert abs(sampler.acceptance_rate / draw(sampler, 10_000).acceptance_rate - 1) < 0.05
+
+    with pytest.warns(UserWarning, match="acceptance rate is about.*progress=True"):
+        sampler = from_fit(key, TWENTY["rough"], np.zeros(6))  # 0.24 for each coordinate
+    assert 1e-5 < sampler.acceptance_rate < 1e-3
+
+
+@pytest.mark.slow
 def test_new_values_do_not_recompile(key, compilations):
     fit_scalar(key, "gamma", domain=(0, np.inf))
     compilations.clear()

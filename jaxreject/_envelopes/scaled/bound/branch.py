@@ -4,6 +4,7 @@ Boxes cover the domain, each with an upper bound on the ratio. The highest are h
 stands above the best value seen at a point, which is then the supremum to within a tolerance.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,8 @@ from jaxreject._jax.arrays import (
     step_towards,
     take,
 )
-from jaxreject._jax.fences import fenced, fenced_record, fenced_vmap
+from jaxreject._jax.fences import fenced, fenced_record, fenced_vmap, record_kernel
+from jaxreject._jax.hosting import shared_kernel
 from jaxreject._jax.loops import while_loop
 from jaxreject._proposals.base import Proposal
 
@@ -151,24 +153,22 @@ def _halves(cells: _Boxes) -> _Boxes:
 def _survey(target: Target, proposal: Proposal, cells: _Boxes) -> tuple[_Boxes, Array, Array]:
     """The cells with new bounds, a point in each, and its merit as each of the two leads."""
 
-    def log_q(point: PyTree) -> Array:
-        with jax.enable_x64(target.users_x64):
-            return proposal._log_prob(point)
-
-    @fenced_record
+    @record_kernel
     @jax.vmap
-    def bound(low: Array, high: Array) -> tuple[Enclosure, Enclosure]:
-        p = enclose(lambda x: target.formula(unravel(x, target.drawn)), low, high)
-        q = enclose(lambda x: log_q(unravel(x, target.drawn)), low, high)
-        return p, q
+    def bound(low: Array, high: Array) -> Enclosure:
+        return enclose(lambda x: target.formula(unravel(x, target.drawn)), low, high)
 
     @fenced_vmap
     def evaluate(x: Array) -> LogDensities:
         point = unravel(x, target.drawn)
-        return LogDensities(target.for_user(target.log_density(point)), log_q(point))
+        log_q = _log_q(proposal, point, target.users_x64)
+        return LogDensities(target.for_user(target.log_density(point)), log_q)
 
     low, high = cells.low, cells.high
-    p, q = bound(low, high)
+    p, q = (
+        bound(low, high),
+        _bound_proposal(target.frame, proposal, low, high, x64=target.users_x64),
+    )
     middles = fenced(cut)(low, high)[0]
     logs = evaluate(middles)
     uncovered = ~(logs.log_q > -jnp.inf) & (logs.log_p > -jnp.inf)
@@ -180,6 +180,21 @@ def _survey(target: Target, proposal: Proposal, cells: _Boxes) -> tuple[_Boxes, 
     mass = p.upper + jnp.sum(log_widths(low, high), axis=1)
     cells = cells._replace(upper=jnp.fmin(upper, cells.upper), mass=jnp.fmin(mass, cells.mass))
     return cells, middles, jnp.stack([logs.score, jnp.where(uncovered, logs.log_p, -jnp.inf)])
+
+
+def _log_q(proposal: Proposal, point: PyTree, x64: bool) -> Array:
+    with jax.enable_x64(x64):
+        return proposal._log_prob(point)
+
+
+@shared_kernel
+def _bound_proposal(
+    target: Target, proposal: Proposal, low: Array, high: Array, *, x64: bool
+) -> Enclosure:
+    def log_q(x: Array) -> Array:
+        return _log_q(proposal, unravel(x, target.drawn), x64)
+
+    return fenced_record(jax.vmap(functools.partial(enclose, log_q)))(low, high)
 
 
 def _upper_ratio(p: Enclosure, q: Enclosure) -> Array:

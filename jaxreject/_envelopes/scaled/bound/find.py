@@ -16,8 +16,8 @@ from jaxreject._envelopes.scaled.bound.estimate import (
 )
 from jaxreject._envelopes.scaled.bound.space import Check, Space, first_fault, ravel, unravel
 from jaxreject._envelopes.scaled.bound.support import uncovered_point, unvisited_point
-from jaxreject._jax.compiling import compiled
 from jaxreject._jax.fences import fenced
+from jaxreject._jax.hosting import hosted, kernel
 from jaxreject._jax.words import Source, Words
 from jaxreject._proposals.base import Proposal
 from jaxreject._status import Cause, Fault
@@ -25,7 +25,7 @@ from jaxreject._status import Cause, Fault
 _TOLERANCE = 0.01
 
 
-@compiled
+@hosted
 @jax.default_matmul_precision("highest")
 def search_bound(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Array, Fault]:
     # Constants folded into the search would round differently from the same values passed in.
@@ -40,6 +40,7 @@ def search_bound(key: Array, target: Target, proposal: Proposal) -> tuple[Array,
 def _settle(
     source: Source, target: Target, proposal: Proposal, proof: Proof | None
 ) -> tuple[Array, Array, Fault]:
+    @kernel
     @jax.jit
     def evaluate(x: Array) -> LogDensities:
         point = unravel(x, target.point)

@@ -22,7 +22,7 @@ from jaxreject._envelopes.scaled.fit.mixture import FittedEnvelope, FittedMixtur
 from jaxreject._envelopes.scaled.fit.modes import charted, find_modes
 from jaxreject._envelopes.scaled.fit.tuning import first_guess, tune
 from jaxreject._jax.arrays import PyTree
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.hosting import hosted
 from jaxreject._jax.words import Source, Words
 from jaxreject._status import Cause, Fault, Guarantee
 
@@ -31,7 +31,7 @@ _MOST_POLE_SHARE = 0.01
 _WIDEST = 2.0**56  # only a density that never falls off is measured to be wider
 
 
-@compiled
+@hosted
 @jax.default_matmul_precision("highest")
 def fit_envelope(
     key: Array, target: Target, initial: PyTree, *, slots: int
@@ -61,7 +61,8 @@ def fit_envelope(
     checks = [(bad_start, Cause.BAD_START, start, 0.0), *_checks(found, proposal)]
     fault = first_fault(target, checks)
     log_bound = jnp.where(fault.found, jnp.inf, found.log_bound)
-    return FittedEnvelope(proposal, log_bound, Guarantee.ESTIMATED), fault
+    log_normalizer = jnp.where(fault.found, jnp.nan, found.log_rate + found.log_bound)
+    return FittedEnvelope(proposal, log_bound, Guarantee.ESTIMATED, log_normalizer), fault
 
 
 def _checks(found: Estimate, proposal: FittedMixture) -> list[Check]:

@@ -93,6 +93,11 @@ class FittedMixture(Proposal, init=True):
 
 class FittedEnvelope(ScaledProposal):
     proposal: FittedMixture
+    log_normalizer: Array  # an estimate
+
+    @property
+    def acceptance_rate(self) -> Array:
+        return jnp.minimum(jnp.exp(self.log_normalizer - self.log_mass), 1)
 
     def log_ratio(self, target: Target, point: Any) -> Array:
         """Heavy tails reach places where a sound formula overflows. Those have no mass."""

@@ -16,7 +16,8 @@ from jaxreject._envelopes.scaled.fit.mixture import Components
 from jaxreject._envelopes.scaled.fit.modes import Modes
 from jaxreject._envelopes.scaled.fit.student import Student
 from jaxreject._jax.arrays import choose, take
-from jaxreject._jax.fences import materialize
+from jaxreject._jax.fences import fenced, materialize
+from jaxreject._jax.hosting import kernel, shared_kernel
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.words import Source, Words
 from jaxreject._proposals import variates
@@ -62,25 +63,16 @@ def tune(
     source: Source, function: Function, mixture: Components, lanes: int
 ) -> tuple[Components, Array]:
     """The tuned mixture, and the particles, highest first."""
-    slope, lane = (
-        slope_of(function, Space.around(mixture.main.loc, mixture.main.factor)),
-        jnp.arange(lanes),
-    )
-    lifetime = jnp.where(lane % 4 == 0, 4 * _LIFETIME, _LIFETIME)
+    slope = slope_of(function, Space.around(mixture.main.loc, mixture.main.factor))
+
+    @kernel
+    @fenced
+    def evaluate(u: Array) -> tuple[Array, Array]:
+        return finite_or_lowest(jax.vmap(function)(u)), jax.vmap(slope)(u)
 
     def play(carry: tuple[Array, Components, _Particles]) -> tuple[Array, Components, _Particles]:
-        step, mixture, old = carry
-        reborn = ((step + lane // 4 + 8 * (lane % 4)) % lifetime == 0) | (old.log_p == -jnp.inf)
-        fresh = mixture.draw(Words(source, lane, step))
-        u = materialize(choose(reborn, fresh, jax.vmap(_uphill, (None, 0))(mixture, old)))
-        log_p, slopes = materialize((finite_or_lowest(jax.vmap(function)(u)), jax.vmap(slope)(u)))
-        new = _Particles(u, log_p, slopes, jnp.where(reborn, 0.5, jnp.minimum(1.5 * old.stride, 8)))
-        before, after = _ratios(mixture, old), _ratios(mixture, new)
-        moved = reborn | (after > before)
-        particles = choose(moved, new, old._replace(stride=jnp.maximum(0.4 * old.stride, 0.01)))
-        progress = step.astype(u.dtype) / _STEPS
-        ratios = jnp.where(moved, after, before)
-        return step + 1, _respond(mixture, particles.u, ratios, progress), particles
+        reborn, u = _stride(source, *carry)
+        return _answer(*carry, reborn, u, *evaluate(u))
 
     u = jnp.tile(mixture.main.loc, (lanes, 1))
     unborn = _Particles(u, jnp.full(lanes, -jnp.inf, u.dtype), 0 * u, jnp.ones(lanes, u.dtype))
@@ -92,6 +84,38 @@ def tune(
     return mixture._replace(students=students), particles.u[
         jnp.argsort(-_ratios(mixture, particles))
     ]
+
+
+@shared_kernel
+def _stride(
+    source: Source, step: Array, mixture: Components, old: _Particles
+) -> tuple[Array, Array]:
+    """Which particles are drawn afresh, and where each one would go."""
+    lane = jnp.arange(len(old.u))
+    lifetime = jnp.where(lane % 4 == 0, 4 * _LIFETIME, _LIFETIME)
+    reborn = ((step + lane // 4 + 8 * (lane % 4)) % lifetime == 0) | (old.log_p == -jnp.inf)
+    fresh = mixture.draw(Words(source, lane, step))
+    return reborn, materialize(choose(reborn, fresh, jax.vmap(_uphill, (None, 0))(mixture, old)))
+
+
+@shared_kernel
+def _answer(
+    step: Array,
+    mixture: Components,
+    old: _Particles,
+    reborn: Array,
+    u: Array,
+    log_p: Array,
+    slopes: Array,
+) -> tuple[Array, Components, _Particles]:
+    """Keep the strides that gained, and move the mixture."""
+    new = _Particles(u, log_p, slopes, jnp.where(reborn, 0.5, jnp.minimum(1.5 * old.stride, 8)))
+    before, after = _ratios(mixture, old), _ratios(mixture, new)
+    moved = reborn | (after > before)
+    particles = choose(moved, new, old._replace(stride=jnp.maximum(0.4 * old.stride, 0.01)))
+    progress = step.astype(u.dtype) / _STEPS
+    ratios = jnp.where(moved, after, before)
+    return step + 1, _respond(mixture, particles.u, ratios, progress), particles
 
 
 def _ratios(mixture: Components, particles: _Particles) -> Array:

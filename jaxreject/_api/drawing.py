@@ -1,0 +1,189 @@
+"""Which engine makes the draws. An eager call runs in steps, to answer Ctrl-C and move its bar."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxreject._api.run import MOST_RESTARTS, is_curable, raised, run
+from jaxreject._autodiff.attach import Parts
+from jaxreject._density.target import Target
+from jaxreject._engine.counts import Count
+from jaxreject._engine.devices import row_axes, shard_count
+from jaxreject._engine.host import Filled, Job
+from jaxreject._engine.outcome import Outcome, Tally
+from jaxreject._engine.progress import SILENT
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.arrays import PyTree, blank_value, detach, on_accelerator, power_of_two_above
+from jaxreject._jax.compiling import compiled, compiled_quickly, is_eager
+from jaxreject._jax.hosting import can_host, from_host
+from jaxreject._result import Result, make_result
+from jaxreject._status import Cause, Fault, Guarantee
+
+# For each device: well under a second's work at a fair acceptance rate.
+_CPU_PIECE, _ACCELERATOR_PIECE = 1 << 24, 1 << 30
+
+
+def draw(parts: Parts, job: Job, sharding: NamedSharding | None, is_chunk: bool = False) -> Result:
+    """The job's rows, by whichever engine suits the call. A chunk of a stream cannot restart."""
+    envelope, target = parts.envelope.traced(job.key, job.block_size), parts.exact
+    if is_eager() and job.rows and not parts.is_stale:
+        is_local = sharding is None and parts.is_local and can_host(job.key)
+        if is_local and (result := _on_host(envelope, target, job, may_restart=not is_chunk)):
+            return result
+        if job.budget is None and not is_chunk and job.rows > _piece_rows(target, sharding):
+            return _in_pieces(envelope, target, job, sharding)
+    start = Count.of(job.start) if is_chunk else None
+    budget = None if job.budget is None else Count.of(job.budget // shard_count(sharding))
+    options = {"rows": job.rows, "block_size": job.block_size, "sharding": sharding}
+    result = run(detach(envelope), target, job.key, start, budget, parts.is_stale, **options)
+    if job.bar is not SILENT:
+        job.bar.update(int(result.num_accepted))
+    return result
+
+
+def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
+    """A call for a few draws is nearly all overhead, so the commonest one skips what it can."""
+    config: Any = jax.config
+    is_watched = config.jax_debug_nans or config.jax_transfer_guard_host_to_device
+    if not (parts.is_local and rows and is_eager()) or is_watched or key.committed:
+        return None
+    if (draws := parts.envelope.first_attempts(key, rows)) is None:
+        return None
+    filled = Filled(draws, parts.envelope.log_mass, rows, rows)
+    return _deferred(from_host(draws), filled, parts.exact, parts.envelope.guarantee, 0)
+
+
+def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) -> Result | None:
+    """None if this kind of envelope leaves the job to the compiled engine."""
+    # On the CPU nothing is transferred, and NaN marks an open row.
+    with jax.transfer_guard_host_to_device("allow"), jax.debug_nans(False):
+        filled = envelope.fill_on_host(target, job)
+        may_restart &= envelope.guarantee is Guarantee.ESTIMATED
+        while filled and filled.fault is not None and may_restart:
+            if job.restarts == MOST_RESTARTS or not _is_curable(filled.fault):
+                break
+            job = job._replace(restarts=job.restarts + 1)
+            envelope = _raised(envelope, filled.fault, np.int32(job.restarts))
+            job.bar.reset()
+            filled = envelope.fill_on_host(target, job)
+        return None if filled is None else _result(filled, target, envelope.guarantee, job.restarts)
+
+
+_is_curable, _raised = compiled_quickly(is_curable), compiled_quickly(raised)
+
+
+def _result(filled: Filled, target: Target, guarantee: Guarantee, restarts: int) -> Result:
+    if filled.fault is not None:
+        keeps_rows = filled.is_in_order and int(filled.fault.cause) == Cause.OUT_OF_PROPOSALS
+        filled.accepted *= keeps_rows
+        for leaf in jax.tree.leaves(filled.samples):
+            leaf[filled.accepted :] = blank_value(leaf.dtype)
+    return _deferred(jax.tree.map(from_host, filled.samples), filled, target, guarantee, restarts)
+
+
+def _deferred(
+    samples: PyTree, filled: Filled, target: Target, guarantee: Guarantee, restarts: int
+) -> Result:
+    """The other fields wait until they are read, since they take longer than a few draws do."""
+    counts, fault = (filled.accepted, filled.proposed, filled.evaluations, restarts), filled.fault
+    masses = filled.log_mass, filled.log_mass_bounds
+
+    def summarise() -> Result:
+        words = np.array([divmod(count, 1 << 32) for count in counts], np.uint32)
+        failure = None if fault is None else (target, fault)
+        with jax.enable_x64(target.users_x64), jax.core.eval_context(), jax.transfer_guard("allow"):
+            return _summary(target.frame, words, masses, failure, guarantee=guarantee)
+
+    return Result._deferred(samples, guarantee, summarise, is_ok=fault is None)
+
+
+@compiled_quickly
+def _summary(
+    frame: Target, words: Array, masses: Any, failure: Any, *, guarantee: Guarantee
+) -> Result:
+    accepted, proposed, evaluations, restarts = (Count(*pair) for pair in words)
+    fault, at_fault = Fault.none(frame.point), jnp.zeros(())
+    if failure is not None:
+        target, fault = failure
+        at_fault = target.formula(fault.point)
+    outcome = Outcome(None, Tally(accepted, proposed, evaluations, fault), masses[1])
+    result = make_result(outcome, guarantee, masses[0], at_fault, restarts=restarts.low)
+    return frame.for_user(result)
+
+
+def _piece_rows(target: Target, sharding: NamedSharding | None) -> int:
+    """The most rows that an eager call leaves to one run of the compiled engine."""
+    numbers = _ACCELERATOR_PIECE if on_accelerator() else _CPU_PIECE
+    return max(numbers // power_of_two_above(target.dimension), 1) * shard_count(sharding)
+
+
+def _in_pieces(
+    envelope: Envelope, target: Target, job: Job, sharding: NamedSharding | None
+) -> Result:
+    """For accelerators and several devices. Each device's share is cut into pieces."""
+    shards, size = shard_count(sharding), _piece_rows(target, sharding)
+    options = {"block_size": job.block_size, "sharding": sharding, "share": job.rows // shards}
+    for restarts in map(np.int32, range(MOST_RESTARTS + 1)):
+        pieces: list[Result] = []
+        for row in range(0, job.rows, size):
+            rows, start = min(size, job.rows - row), Count.of(row // shards)
+            pieces.append(
+                run(
+                    envelope,
+                    target,
+                    job.key,
+                    start,
+                    None,
+                    np.False_,
+                    restarts,
+                    rows=rows,
+                    **options,
+                )
+            )
+            if np.asarray(pieces[-1].status):
+                break
+            job.bar.update(rows)
+        fault = pieces[-1]._tally.fault
+        may_restart = envelope.guarantee is Guarantee.ESTIMATED and restarts < MOST_RESTARTS
+        if not (may_restart and _is_curable(fault)):
+            break
+        envelope = _raised(envelope, fault, restarts + 1)
+        job.bar.reset()
+    return _joined(pieces, rows=job.rows, sharding=sharding, is_counted=not envelope.adapts)
+
+
+@compiled
+def _joined(
+    pieces: list[Result], *, rows: int, sharding: NamedSharding | None, is_counted: bool
+) -> Result:
+    """The last piece may have failed, and then the rows after it were never made.
+
+    Unless the normaliser `is_counted`, every piece has the same estimate of it.
+    """
+
+    def join(parts: list[PyTree]) -> PyTree:
+        def whole(*leaves: Array) -> Array:
+            missing = rows // shard_count(sharding) - sum(map(len, leaves))
+            rest = jnp.full((missing, *leaves[0].shape[1:]), blank_value(leaves[0].dtype))
+            return jnp.concatenate([*leaves, rest.astype(leaves[0].dtype)])
+
+        return jax.tree.map(whole, *parts)
+
+    if sharding is not None:
+        spec = PartitionSpec(row_axes(sharding) or None)
+        join = jax.shard_map(
+            join, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
+    tally, last = functools.reduce(Tally.plus, [piece._tally for piece in pieces]), pieces[-1]
+    outcome = Outcome(join([piece.samples for piece in pieces]), tally, None).checked()
+    at_fault, restarts = last._log_density_at_fault, last.num_restarts
+    result = make_result(outcome, last.guarantee, last.log_bound, at_fault, restarts=restarts)
+    if is_counted:
+        return result
+    return dataclasses.replace(result, _estimates=last._estimates.at[0].set(result._estimates[0]))

@@ -1,0 +1,71 @@
+"""What an eager run on the CPU is asked for, and what it gives back.
+
+The host drives such a run in short calls to programs whose shapes do not depend on n. So another n
+compiles nothing, and Python gets to answer Ctrl-C and draw a progress bar. The draws are those of
+the compiled engine.
+"""
+
+import dataclasses
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxreject._engine.progress import SILENT
+from jaxreject._jax.arrays import PyTree
+from jaxreject._status import Fault
+
+_ALIGNMENT = 64  # at which JAX takes over a NumPy array without copying it
+_SLICE_SECONDS = 0.2
+
+
+class Job(NamedTuple):
+    """Rows `start` to `start + rows` of the sequence that a key defines."""
+
+    key: Array
+    start: int
+    rows: int
+    block_size: int
+    budget: int | None
+    bar: Any = SILENT
+    restarts: int = 0
+
+
+@dataclasses.dataclass
+class Filled:
+    """Masses and the fault are sealed if they need to be."""
+
+    samples: PyTree
+    log_mass: Any
+    accepted: int = 0
+    proposed: int = 0
+    evaluations: int = 0
+    fault: Fault | None = None
+    log_mass_bounds: Any = None
+    is_in_order: bool = True  # so the first `accepted` rows are draws, even if the run stopped
+
+    def count(self, accepted: int, proposed: int, evaluations: int) -> None:
+        self.accepted += accepted
+        self.proposed += proposed
+        self.evaluations += evaluations
+
+
+def empty_rows(point: Any, rows: int) -> np.ndarray:
+    size = rows * math.prod(point.shape) * point.dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    return memory[start : start + size].view(point.dtype).reshape(rows, *point.shape)
+
+
+class Pace:
+    """How many steps of a loop to run before the host next gets a turn. No draw depends on it."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self._last = max(steps, 1), time.perf_counter()
+
+    def adjust(self, done: int) -> None:
+        last, self._last = self._last, time.perf_counter()
+        affordable = done * _SLICE_SECONDS / max(self._last - last, 1e-6)
+        self.steps = int(min(max(affordable, 1), 16 * self.steps, 2**30))

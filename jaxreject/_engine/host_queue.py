@@ -1,0 +1,62 @@
+"""The row queue, kept by the host. As in `queue.py`, a row takes its first accepted attempt."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxreject._engine.blocks import PATIENCE
+from jaxreject._engine.host import Filled
+from jaxreject._engine.queue import Attempts
+from jaxreject._jax.wide import seal
+from jaxreject._status import Cause
+
+
+def settle_on_host(
+    attempt: Callable[[np.ndarray, np.ndarray], Attempts],
+    filled: Filled,
+    pending: np.ndarray,
+    pool: int,
+) -> None:
+    """Fill the pending rows, or stop at a fault. `attempt` takes `pool` rows and numbers."""
+    tried = 0
+    while len(pending):
+        depth = min(max(pool // len(pending), 1), PATIENCE - tried)
+        tried, left = tried + depth, []
+        for begin in range(0, len(pending), pool):
+            rows = pending[begin : begin + pool]
+            left.append(_serve(attempt, filled, rows, range(tried - depth, tried), pool))
+            if filled.fault is not None:
+                return
+        pending = np.concatenate(left)
+
+
+def _serve(
+    attempt: Callable[[np.ndarray, np.ndarray], Attempts],
+    filled: Filled,
+    rows: np.ndarray,
+    numbers: range,
+    pool: int,
+) -> np.ndarray:
+    """Make these attempts for each row, and return the rows that are still open."""
+    depth, size = len(numbers), len(rows) * len(numbers)
+    lanes = np.zeros((2, pool), np.int32)
+    lanes[:, :size].reshape(2, -1, depth)[:] = np.broadcast_arrays(rows[:, None], np.array(numbers))
+    fault, accepted, evaluated = attempt(*lanes)
+    decisive = (accepted | (fault.cause != 0))[:size].reshape(-1, depth)
+    decided = decisive.any(axis=1)
+    last = np.where(decided, decisive.argmax(axis=1), depth - 1)
+    ends = np.arange(len(rows)) * depth + last
+    causes = np.asarray(fault.cause)[ends]
+    if numbers.stop >= PATIENCE:
+        causes = np.where(decided, causes, np.int32(Cause.OUT_OF_PROPOSALS))
+    if causes.any():
+        failed = np.argmax(causes != 0)
+        found = jax.tree.map(lambda leaf: leaf[ends[failed]], fault)
+        filled.is_in_order = False
+        filled.fault = seal(found._replace(cause=causes[failed]))
+    done = decided & (causes == 0)
+    filled.samples[rows[done]] = fault.point[ends[done]]
+    needed = evaluated[:size].reshape(-1, depth) & (np.arange(depth) <= last[:, None])
+    filled.count(int(done.sum()), int(last.sum()) + len(rows), int(needed.sum()))
+    return rows[~decided]

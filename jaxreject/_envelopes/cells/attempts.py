@@ -1,0 +1,130 @@
+"""One attempt at a row, in full: a point from a core or a cap, and the test of it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import log_ratio, rounding_allowance
+from jaxreject._engine.outcome import ratio_fault
+from jaxreject._engine.queue import Attempts
+from jaxreject._envelopes.cells.alias import Alias
+from jaxreject._envelopes.cells.geometry import Cells, Kind
+from jaxreject._jax.arrays import choose, is_float, step_towards, take
+from jaxreject._jax.fences import fenced
+from jaxreject._jax.folds import first, fold, total
+from jaxreject._jax.hosting import shared_kernel
+from jaxreject._jax.packing import Packed, Shelved
+from jaxreject._jax.pytrees import Struct, static
+from jaxreject._jax.wide import narrowed, widened
+from jaxreject._jax.words import Source, Words
+from jaxreject._status import Cause, Fault
+
+# With their roundings, as many points as a scalar build probes in a round: one kernel serves both.
+SMALL_POOL = 64
+
+
+class Weighed(NamedTuple):
+    cells: Cells
+    weight: Array  # each cell's mass, in units of 1 / TOTAL of the table's
+    core: Array  # the squeeze's part of that, rounded down to whole units
+    cap: Array  # whole units that bring the core up to at least the weight
+
+
+class Roofs(Struct):
+    records: Shelved  # of Weighed
+    tolerance: Array  # a violation up to this size, beyond the usual allowance, is only rounding
+    violation: Cause = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.records.transposed.words)
+
+
+class _Proposed(NamedTuple):
+    entry: Array
+    points: Array  # and after them, if they differ, the draws that they round to
+    level: Array  # uniform, for the accept test
+
+
+def attempt(
+    target: Target,
+    roofs: Roofs,
+    alias: Alias,
+    source: Source,
+    counters: Array,
+    checks_cores: Any = False,
+) -> Attempts:
+    """One for each column of `counters`, whose three rows are those of `Words`."""
+    proposed = _propose(target.frame, roofs, alias, source, counters)
+    values = target.values(proposed.points)
+    judged = _judge(target.frame, roofs, proposed, values, jnp.asarray(checks_cores, bool))
+    ratio, accepted, evaluated, draws = judged.unpack()
+    return Attempts(ratio_fault(draws, ratio, roofs.violation), accepted, evaluated)
+
+
+def audit(target: Target, roofs: Roofs, alias: Alias) -> Fault:
+    """Check points spread like the draws against both bounds, since sampling checks so few."""
+    zero, counters = jnp.uint32(0), jnp.tile(jnp.arange(SMALL_POOL, dtype=jnp.uint32), (3, 1))
+    faults = attempt(target, roofs, alias, Source(zero, zero), counters, True).fault
+    return take(faults, fold(first(faults.found), total(faults.found))[0])
+
+
+@shared_kernel
+def _propose(
+    target: Target, roofs: Roofs, alias: Alias, source: Source, counters: Array
+) -> _Proposed:
+    words, size = Words(source, *counters), roofs.size
+    entry = fenced(alias.pick)(words.bits())
+    points = fenced(_draw)(target, roofs.records.take(entry & (size - 1)).cells, words)
+    if _is_rounded(target):
+        points = jnp.concatenate([points, widened(fenced(target.as_drawn)(points))])
+    return _Proposed(entry, points, words.uniform())
+
+
+def _draw(target: Target, cells: Cells, words: Words) -> Array:
+    return target.into_domain(cells.draw(words).reshape(words.shape + target.point.shape))
+
+
+def _is_rounded(target: Target) -> bool:
+    return target.is_widened and is_float(target.point)
+
+
+@shared_kernel
+@fenced
+def _judge(
+    target: Target, roofs: Roofs, proposed: _Proposed, values: Array, checks_cores: Array
+) -> Packed:
+    """The log ratio, whether each is accepted and was evaluated, and the draws."""
+    count, size = len(proposed.entry), roofs.size
+    cells, weight, core, cap = roofs.records.take(proposed.entry & (size - 1))
+    in_core, points = proposed.entry < size, proposed.points[:count]
+    evaluated = (~in_core | checks_cores) & (cells.kind != Kind.ATOM.value)
+    ratio = jnp.where(evaluated, _log_ratios(roofs, cells, points, values[:count]), 0)
+    accepted = in_core | (proposed.level * cap <= weight * jnp.exp(ratio) - core)
+    if _is_rounded(target):
+        points = _on_the_support(target, points, values[count:])
+    return Packed.of((ratio, accepted, evaluated, points))
+
+
+def _on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:
+    """Each point rounded to a neighbour at which the density is finite."""
+    nearest = fenced(target.as_drawn)(points)
+    exact = widened(nearest)
+    beyond = jnp.where(points > exact, jnp.inf, jnp.where(points < exact, -jnp.inf, exact))
+    other = target.into_domain(step_towards(nearest, narrowed(beyond)))
+    return widened(choose(jnp.isfinite(rounded_values), nearest, other))
+
+
+def _log_ratios(roofs: Roofs, cells: Cells, points: Array, value: Array) -> Array:
+    """log(target / roof), or how far the target is below the squeeze if it is."""
+    height = cells.top - cells.descent(points.reshape(cells.low.shape))
+    ratio = log_ratio(value, height)
+    ratio = jnp.where(ratio <= roofs.tolerance, jnp.minimum(ratio, 0), ratio)
+    shortfall = -ratio - cells.gap
+    ratio = jnp.where(
+        shortfall > rounding_allowance(value, height) + roofs.tolerance, shortfall, ratio
+    )
+    ratio = jnp.where((cells.kind == Kind.EDGE.value) & ~(ratio <= 0), -jnp.inf, ratio)
+    return jnp.where(cells.kind == Kind.ATOM.value, 0, ratio)
