@@ -2,7 +2,7 @@
 
 python -m benchmarks                  every module, into docs/benchmarks.md
 python -m benchmarks proved per_row   only these, printed
-python -m benchmarks --also PYTHON    also the headline tables under another interpreter's JAX
+python -m benchmarks --also PYTHON    also drawing and waiting under another interpreter's JAX
 """
 
 import argparse
@@ -12,19 +12,21 @@ import os
 import pathlib
 import platform
 import re
-import subprocess
 import sys
 from collections.abc import Iterator
 
 import jax
 from matplotlib.figure import Figure
 
-from benchmarks.harness import Table
+from benchmarks.harness import OTHER_PYTHONS, Table
 
 SECTIONS = {
-    "proved": "From the density alone",
-    "sweep": "Exactness",
-    "set_up": "Set-up",
+    "drawing": "From the density alone",
+    "proved": "",  # no heading of its own
+    "long_run": "Exactness",
+    "sweep": "",
+    "waiting": "Set-up",
+    "set_up": "",
     "given_proposal": "A given proposal",
     "per_row": "One draw per parameter set",
     "gradients": "Gradients",
@@ -32,13 +34,17 @@ SECTIONS = {
     "literature": "The literature's targets",
     "scale": "Streams and devices",
 }
+VECTOR_WIDTHS = {
+    "avx512f": "512-bit vectors (AVX-512)",
+    "avx2": "256-bit vectors (AVX2, no AVX-512)",
+}
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 
 INTRODUCTION = """\
 # Benchmarks
 
 This page is written by `python -m benchmarks{options}`, run from a checkout after
-`pip install ".[benchmarks]"`. It takes about a quarter of an hour.
+`pip install ".[benchmarks]"`. It takes about three quarters of an hour.
 
 {machine}
 
@@ -56,6 +62,9 @@ def machine() -> str:
     device, info = jax.devices()[0], pathlib.Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     hardware = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+    flags = set(info.read_text().split()) if info.exists() else set()
+    if vectors := [name for flag, name in VECTOR_WIDTHS.items() if flag in flags]:
+        hardware += f" with {vectors[0]}"
     hardware += ", no accelerator" if device.platform == "cpu" else f", {device.device_kind}"
     names = ("jax", "numpy", "scipy", "numba")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
@@ -70,12 +79,9 @@ def tables(module: str) -> Iterator[Table]:
 
 
 def draw_summary(found: dict[str, Table], path: pathlib.Path) -> None:
-    scipy = found["One dimension, against SciPy"]
-    panels = {
-        "Gamma, from its density alone": list(
-            zip(scipy.columns[1:5], scipy.rows[0][1:5], strict=True)
-        )
-    }
+    _, rival, theirs, eager, jitted, *_ = found[f"JAX {jax.__version__}, native vectors"].rows[0]
+    bars = [("jaxreject, under jit", jitted), ("jaxreject, eagerly", eager), (rival, theirs)]
+    panels = {"Gamma, from its density alone": bars}
     for title in ("A given proposal, acceptance 0.67", "A different gamma for each draw"):
         panels[title] = [row[:2] for row in found[title].rows if "no compaction" not in row[0]]
     figure = Figure(figsize=(7.5, 5.6), layout="constrained")
@@ -99,10 +105,7 @@ def write_page(other_python: str | None) -> None:
     for module, heading in SECTIONS.items():
         measured = list(tables(module))
         found |= {table.title: table for table in measured}
-        parts += [f"## {heading}\n", *(table.markdown() for table in measured)]
-    if other_python:
-        text = subprocess.check_output([other_python, "-m", "benchmarks", "headlines"], text=True)
-        parts += ["## Another JAX version\n", text.rstrip() + "\n"]
+        parts += [f"## {heading}\n"] * bool(heading) + [table.markdown() for table in measured]
     (DOCS / "benchmarks.md").write_text("\n".join(parts))
     draw_summary(found, DOCS / "images" / "benchmarks.png")
 
@@ -116,6 +119,7 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.modules) - {*SECTIONS, "headlines"}:
         parser.error(f"unknown modules: {', '.join(sorted(unknown))}")
+    OTHER_PYTHONS.extend(filter(None, [options.also]))
     print(machine() + "\n")
     for module in options.modules:
         list(tables(module))

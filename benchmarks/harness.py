@@ -1,8 +1,12 @@
 """Timing, distribution checks and tables, shared by every benchmark."""
 
+import json
+import os
 import pathlib
 import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +17,8 @@ from scipy import stats
 
 FALSE_ALARM = 1e-5
 _CHECKED_DRAWS = 1_000_000
+ROOT = pathlib.Path(__file__).parent.parent
+OTHER_PYTHONS: list[str] = []  # with other versions of JAX, from the command line
 
 
 class Timing(NamedTuple):
@@ -30,7 +36,7 @@ class Table(NamedTuple):
     def markdown(self) -> str:
         lines = [self.columns, ["---"] * len(self.columns), *self.rows]
         body = "\n".join("| " + " | ".join(map(show, line)) + " |" for line in lines)
-        return f"### {self.title}\n\n{self.note}\n\n{body}\n"
+        return "\n\n".join(filter(None, [f"### {self.title}", self.note, body])) + "\n"
 
 
 def show(value: Any) -> str:
@@ -72,6 +78,20 @@ def in_float64(call: Callable[[], Any]) -> Callable[[], Any]:
             return call()
 
     return wrapped
+
+
+def in_a_fresh_process(
+    script: str, python: str = sys.executable, folder: pathlib.Path = ROOT, **environment: str
+) -> Any:
+    """What the script prints, as JSON. It imports the jaxreject that is in `folder`."""
+    command = [python, "-c", script]
+    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+
+
+def interpreters() -> dict[str, str]:
+    """By their version of JAX."""
+    script = "import json, jax; print(json.dumps(jax.__version__))"
+    return {in_a_fresh_process(script, path): path for path in (sys.executable, *OTHER_PYTHONS)}
 
 
 def peak_megabytes() -> float:

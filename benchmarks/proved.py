@@ -1,4 +1,4 @@
-"""Proved envelopes against SciPy's samplers and lintsampler."""
+"""The scalar targets that we and SciPy both sample, and what limits a proved envelope's speed."""
 
 import math
 import warnings
@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from lintsampler import LintSampler
 from scipy import stats
 from scipy.stats import sampling
 
 import jaxreject as rj
-from benchmarks.harness import FALSE_ALARM, Table, fits, in_float64, race, require_fit
+from benchmarks.harness import Table, fits, in_float64, race, require_fit
 from jaxreject._jax.words import Source, Words
 from tests import targets
 
@@ -83,29 +82,19 @@ def drawing(sampler: rj.Sampler, n: int) -> Callable[[], Any]:
     return lambda: sampler.sample(key, n).samples
 
 
-def against_scipy() -> Table:
-    rows = []
-    for name, case in CASES.items():
-        contenders = {
-            "ours": drawing(case.build(), N),
-            "float64": in_float64(drawing(in_float64(case.build)(), N)),
-        }
-        rivals = {method: case.scipy(method) for method in SCIPY}
-        contenders |= {m: (lambda r=rival: r.rvs(N)) for m, rival in rivals.items() if rival}
-        timings = race(contenders)
-        require_fit(timings, case.cdf_of_draws, skip=SCIPY)
-        cost = {
-            m: 1e9 * t.seconds / N for m, t in timings.items() if fits(t.output, case.cdf_of_draws)
-        }
-        theirs = [cost.get(m, "wrong draws" if rivals[m] else "refuses") for m in SCIPY]
-        best = min((value for value in theirs if isinstance(value, float)), default=None)
-        ratio = "neither is right" if best is None else best / cost["ours"]
-        rows.append([name, cost["ours"], cost["float64"], *theirs, ratio])
+def distant_modes(n: int = 1_000_000) -> Table:
+    case, rows = CASES["two modes, 20 apart"], []
+    rivals = {method: case.scipy(method) for method in SCIPY}
+    found = {"jaxreject": drawing(case.build(), n)()}
+    found |= {method: rival and rival.rvs(n) for method, rival in rivals.items()}
+    for name, draws in found.items():
+        rows.append([name, "refuses" if draws is None else float(np.mean(draws > 10))])
+    if not fits(found["jaxreject"], case.cdf_of_draws):
+        raise AssertionError("jaxreject drew from the wrong distribution.")
     return Table(
-        "One dimension, against SciPy",
-        f"Nanoseconds per draw at n = {N:,}, set-up apart. TDR is `TransformedDensityRejection` "
-        "and PINV is `NumericalInversePolynomial`.",
-        ["Target", "jaxreject", "jaxreject, float64", "TDR", "PINV", "Faster SciPy / ours"],
+        "Two distant modes",
+        "Equal normals at 0 and 20. SciPy is told to start from 0.",
+        ["Sampler", "Share of the draws in the second mode"],
         rows,
     )
 
@@ -128,29 +117,6 @@ def floors() -> Table:
         f"The cost of writing {N:,} 32-bit values to fresh memory.",
         ["Output", "ns per value"],
         [[name, 1e9 * timing.seconds / N] for name, timing in timings.items()],
-    )
-
-
-def against_lintsampler(n: int = 1_000_000) -> Table:
-    def density(z: np.ndarray) -> np.ndarray:
-        x, y = z[..., 0], z[..., 1]
-        return (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2
-
-    grid = np.linspace(-5, 5, 257)
-    rival = LintSampler((grid, grid), density, vectorizedpdf=True, seed=0)
-    ours = rj.from_density(targets.corner, ([-5, -5], [5, 5]))
-    timings = race({"jaxreject": drawing(ours, n), "lintsampler": lambda: rival.sample(n)}, 5)
-    fine = np.linspace(-5, 5, 2001)
-    marginal = np.trapezoid(density(np.stack(np.meshgrid(fine, fine), axis=-1)), axis=0)
-    areas = np.concatenate([[0], np.cumsum(marginal[1:] + marginal[:-1])])
-    firsts = {name: t._replace(output=np.asarray(t.output)[:, 0]) for name, t in timings.items()}
-    require_fit(firsts, lambda x: np.interp(x, fine, areas / areas[-1]))
-    best = timings["jaxreject"].seconds
-    return Table(
-        "Two dimensions, against lintsampler",
-        f"Himmelblau's function on (-5, 5)², n = {n:,}. lintsampler interpolates on 256² cells.",
-        ["Sampler", "ns per draw", "Time / ours"],
-        [[name, 1e9 * t.seconds / n, t.seconds / best] for name, t in timings.items()],
     )
 
 
@@ -185,48 +151,7 @@ def expensive_densities(n: int = 1_000_000) -> Table:
     )
 
 
-def long_run(n: int = 100_000_000) -> Table:
-    """Raises if the draws fail."""
-    reference = stats.gamma(2.5)
-    tails = 10.0 ** np.arange(-7, -3, 0.5)
-    edges = np.concatenate(
-        [
-            [0],
-            reference.ppf([*tails, *np.arange(1, 1000) / 1000]),
-            reference.isf(tails[::-1]),
-            [np.inf],
-        ]
-    )
-    counts, products, lags = np.zeros(len(edges) - 1), np.zeros(3), (1, 2, 32)
-    for result in CASES["gamma"].build().stream(jax.random.key(0), n, chunk_size=N):
-        draws = np.asarray(result.samples, float)
-        counts += np.histogram(draws, edges)[0]
-        standard = (draws - reference.mean()) / reference.std()
-        products += [standard[lag:] @ standard[:-lag] for lag in lags]
-    scores = products / math.sqrt(n)
-    rows = [
-        [
-            f"Chi-squared, {len(counts):,} bins",
-            stats.chisquare(counts, n * np.diff(reference.cdf(edges))).pvalue,
-        ]
-    ]
-    rows += [
-        [f"Correlation at lag {lag}", 2 * stats.norm.sf(abs(z))]
-        for lag, z in zip(lags, scores, strict=True)
-    ]
-    if min(row[1] for row in rows) < FALSE_ALARM:
-        raise AssertionError(f"The gamma draws fail a test: {rows}")
-    return Table(
-        "A long run",
-        f"{n:,} gamma draws in float32. The outermost bins hold 1e-7 of the mass each.",
-        ["Test", "p-value"],
-        rows,
-    )
-
-
 def run() -> Iterator[Table]:
-    yield against_scipy()
     yield floors()
-    yield against_lintsampler()
     yield expensive_densities()
-    yield long_run()
+    yield distant_modes()

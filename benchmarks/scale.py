@@ -1,13 +1,9 @@
 """Streams, devices, and what the compiled programs ask of the hardware."""
 
 import collections
-import json
 import math
-import os
 import pathlib
 import re
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +11,7 @@ from typing import Any
 import jax
 
 import jaxreject as rj
-from benchmarks.harness import Table
+from benchmarks.harness import Table, in_a_fresh_process
 from tests import targets
 
 STREAM = """
@@ -57,11 +53,6 @@ for name, sampler in samplers.items():
     rows.append([name, 1e9 * one.seconds / n, 1e9 * two.seconds / n, one.seconds / two.seconds])
 print(json.dumps(rows))
 """
-
-
-def in_a_fresh_process(script: str, **environment: str) -> Any:
-    command = [sys.executable, "-c", script]
-    return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
 
 def long_stream() -> Table:

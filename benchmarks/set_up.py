@@ -1,19 +1,18 @@
 """What it costs before the first draw, and in small calls: where SciPy wins."""
 
 import json
-import os
 import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 import jaxreject as rj
-from benchmarks.harness import Table, race
+from benchmarks.harness import Table, in_a_fresh_process, race
 from benchmarks.proved import CASES, SCIPY, N, drawing
 from tests import targets
-from tests.effort import cheap_flags
 
 COLD_START = """
 import json, time
@@ -42,8 +41,7 @@ COLD_CALLS = {
 
 def cold_start(call: str, repeats: int = 3) -> tuple[float, float]:
     """Median seconds, and peak megabytes, in fresh processes."""
-    command = [sys.executable, "-c", COLD_START.format(call=call)]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
+    runs = [in_a_fresh_process(COLD_START.format(call=call)) for _ in range(repeats)]
     return statistics.median(run[0] for run in runs), max(run[1] for run in runs)
 
 
@@ -66,6 +64,10 @@ def small_calls() -> Table:
     rows: list[list[object]] = [
         ["Build, for new parameters, ms", *(1e3 * s for s in build.values())]
     ]
+    jitted = jax.jit(lambda a: rj.from_density(targets.gamma, case.domain, args=(a,)))
+    rows.append(
+        ["The same under `jit`, ms", 1e3 * race({"": lambda: jitted(2.5)}, 15)[""].seconds, "", ""]
+    )
     for n in (1, 1000, N):
         calls = {"ours": drawing(sampler, n)}
         calls |= {method: (lambda r=rival, n=n: r.rvs(n)) for method, rival in rivals.items()}
@@ -103,11 +105,10 @@ for count in range(1, {most} + 1):
 
 def many_densities(most: int = 300) -> Table:
     command = [sys.executable, "-c", MANY_DENSITIES.format(most=most)]
-    output = subprocess.check_output(command, env=os.environ | {"XLA_FLAGS": cheap_flags()})
+    output = subprocess.check_output(command)
     return Table(
         "Many densities in one process",
-        "Each compiles its own build, at XLA's lowest effort to save time. "
-        "Linux allows 65,530 memory mappings by default.",
+        "Each compiles its own bounds. Linux allows 65,530 memory mappings by default.",
         ["Densities so far", "Resident memory, MB", "Memory mappings"],
         [json.loads(line) for line in output.splitlines()],
     )
