@@ -27,6 +27,7 @@ from jaxreject._status import Cause, Fault, Guarantee
 
 # For each device: well under a second's work at a fair acceptance rate.
 _CPU_PIECE, _ACCELERATOR_PIECE = 1 << 24, 1 << 30
+_CONFIG: Any = jax.config  # whose options type checkers cannot see
 
 
 def draw(parts: Parts, job: Job, sharding: NamedSharding | None, is_chunk: bool = False) -> Result:
@@ -49,14 +50,12 @@ def draw(parts: Parts, job: Job, sharding: NamedSharding | None, is_chunk: bool 
 
 def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
     """A call for a few draws is nearly all overhead, so the commonest one skips what it can."""
-    config: Any = jax.config
-    is_watched = config.jax_debug_nans or config.jax_transfer_guard_host_to_device
+    is_watched = _CONFIG.jax_debug_nans or _CONFIG.jax_transfer_guard_host_to_device
     if not (parts.is_local and rows and is_eager()) or is_watched or key.committed:
         return None
-    if (draws := parts.envelope.first_attempts(key, rows)) is None:
+    if (filled := parts.envelope.first_attempts(key, rows)) is None:
         return None
-    filled = Filled(draws, parts.envelope.log_mass, rows, rows)
-    return _deferred(from_host(draws), filled, parts.exact, parts.envelope.guarantee, 0)
+    return _deferred(from_host(filled.samples), filled, parts.exact, parts.envelope.guarantee, 0)
 
 
 def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) -> Result | None:
@@ -84,21 +83,33 @@ def _result(filled: Filled, target: Target, guarantee: Guarantee, restarts: int)
         filled.accepted *= keeps_rows
         for leaf in jax.tree.leaves(filled.samples):
             leaf[filled.accepted :] = blank_value(leaf.dtype)
+    masses = jax.tree.map(np.array, (filled.log_mass, filled.log_mass_bounds))
+    filled.log_mass, filled.log_mass_bounds = masses
     return _deferred(jax.tree.map(from_host, filled.samples), filled, target, guarantee, restarts)
 
 
 def _deferred(
     samples: PyTree, filled: Filled, target: Target, guarantee: Guarantee, restarts: int
 ) -> Result:
-    """The other fields wait until they are read, since they take longer than a few draws do."""
+    """The other fields wait until they are read, since they take longer than a few draws do.
+
+    By then any context may be open, and the sampler's arrays donated. Hence host copies of masses.
+    """
     counts, fault = (filled.accepted, filled.proposed, filled.evaluations, restarts), filled.fault
-    masses = filled.log_mass, filled.log_mass_bounds
+    masses, device = (filled.log_mass, filled.log_mass_bounds), _CONFIG.jax_default_device
 
     def summarise() -> Result:
         words = np.array([divmod(count, 1 << 32) for count in counts], np.uint32)
         failure = None if fault is None else (target, fault)
-        with jax.enable_x64(target.users_x64), jax.core.eval_context(), jax.transfer_guard("allow"):
-            return _summary(target.frame, words, masses, failure, guarantee=guarantee)
+        bare = dataclasses.replace(target.frame, domain=None)
+        with (
+            jax.core.eval_context(),
+            jax.enable_x64(target.users_x64),
+            jax.set_mesh(None),
+            jax.default_device(device),
+            jax.transfer_guard("allow"),
+        ):
+            return _summary(bare, words, masses, failure, guarantee=guarantee)
 
     return Result._deferred(samples, guarantee, summarise, is_ok=fault is None)
 
@@ -128,23 +139,15 @@ def _in_pieces(
 ) -> Result:
     """For accelerators and several devices. Each device's share is cut into pieces."""
     shards, size = shard_count(sharding), _piece_rows(target, sharding)
-    options = {"block_size": job.block_size, "sharding": sharding, "share": job.rows // shards}
+    piece = functools.partial(
+        run, block_size=job.block_size, sharding=sharding, share=job.rows // shards
+    )
     for restarts in map(np.int32, range(MOST_RESTARTS + 1)):
         pieces: list[Result] = []
         for row in range(0, job.rows, size):
             rows, start = min(size, job.rows - row), Count.of(row // shards)
             pieces.append(
-                run(
-                    envelope,
-                    target,
-                    job.key,
-                    start,
-                    None,
-                    np.False_,
-                    restarts,
-                    rows=rows,
-                    **options,
-                )
+                piece(envelope, target, job.key, start, None, np.False_, restarts, rows=rows)
             )
             if np.asarray(pieces[-1].status):
                 break

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -75,7 +76,8 @@ class Sampler(Struct):
         """
         rate = self._envelope.acceptance_rate
         lanes = self._target.function.is_parameter.shape[:-1]
-        return jnp.full(lanes, np.nan if rate is None else rate, default_float())
+        with jax.debug_nans(False):
+            return jnp.full(lanes, np.nan if rate is None else rate, default_float())
 
     def __repr__(self) -> str:
         fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"

@@ -72,7 +72,7 @@ def parse_domain(domain: Any, point: PyTree) -> Domain:
 
 
 def _check_range(low: float, high: float, dtype: np.dtype) -> None:
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         has_float = np.nextafter(np.float32(low), np.float32(np.inf)) < np.float32(high)
     holds = {
         "float32": has_float and max(-low, high) > np.finfo(np.float32).tiny.item(),

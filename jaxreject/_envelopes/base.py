@@ -3,7 +3,6 @@
 import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
@@ -58,7 +57,7 @@ class Envelope(Struct, abc.ABC):
         """
         return None
 
-    def first_attempts(self, key: Array, rows: int) -> np.ndarray | None:
+    def first_attempts(self, key: Array, rows: int) -> Filled | None:
         """A quicker `fill_on_host` for a few rows, if each is a draw at once with no evaluation."""
         return None
 

@@ -91,7 +91,8 @@ class Flat:
         widens = needs_x64(args) and not has_x64()
 
         def flat(*leaves: Any) -> list[Any]:
-            result = function(*unseal(structure.unflatten(leaves)), **options)
+            with jax.numpy_dtype_promotion("standard"):
+                result = function(*unseal(structure.unflatten(leaves)), **options)
             results, shape = flatten(seal(jax.tree.map(jnp.asarray, result)) if widens else result)
             output[:] = [shape]
             return results

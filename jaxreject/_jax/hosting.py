@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxreject._jax.arrays import PyTree, on_accelerator
 from jaxreject._jax.compiling import (
@@ -28,6 +28,7 @@ from jaxreject._jax.compiling import (
     remembered,
 )
 from jaxreject._jax.interpreter import Script, to_host
+from jaxreject._jax.jaxprs import opened
 from jaxreject._jax.programs import cost_of
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import has_x64
@@ -189,8 +190,16 @@ def _call(function: Callable[..., Sequence[Any]], _kept_alive: Any, *operands: A
 
 def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
     """The executable lives as long as the jaxpr."""
-    effort = QUICK_CODE if cost_of(closed) < _WORTH_OPTIMISING else PLAIN_CODE
-    weak = weakref.ref(closed)
+    is_small = cost_of(closed) < _WORTH_OPTIMISING and not _has_open_loop(closed)
+    effort, weak = QUICK_CODE if is_small else PLAIN_CODE, weakref.ref(closed)
     jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(weak())(*operands))
     weakref.finalize(closed, jitted.clear_cache).atexit = False
     return jitted
+
+
+def _has_open_loop(jaxpr: Any) -> bool:
+    """Such as a solver's, whose cost no count of operations shows."""
+    return any(
+        eqn.primitive.name == "while" or any(map(_has_open_loop, jaxprs_in_params(eqn.params)))
+        for eqn in opened(jaxpr).eqns
+    )

@@ -9,6 +9,7 @@ import sys
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
@@ -91,7 +92,31 @@ def test_a_result_is_whole_however_it_is_first_read(key):
     assert_same(inside, expected)
     with jax.enable_x64(True):
         assert with_x64.log_bound.dtype == np.float32
+    meshed = fresh()
+    with jax.set_mesh(jax.make_mesh((2,), ("rows",), devices=jax.devices()[:2])):
+        assert meshed.status.devices() == meshed.samples.devices()
+    with jax.default_device(jax.devices()[1]):
+        moved = fresh()
+    assert moved.status.devices() == moved.samples.devices() == {jax.devices()[1]}
     assert repr(fresh()) == repr(expected) and not hasattr(fresh(), "anything")
+
+
+@pytest.mark.parametrize("n", [5, 40_000])
+def test_a_result_outlives_its_samplers_arrays(n, key):
+    sampler = SAMPLERS["scalar"]()
+    result, expected = sampler.sample(key, n), sampler.sample(key, n).log_normalizer
+    for leaf in jax.tree.leaves(sampler):
+        if isinstance(leaf, jax.Array):
+            leaf.delete()
+    assert result.log_normalizer == expected
+
+
+def test_building_under_strict_modes(key):
+    """With sizes that no other test uses, since a cached trace would hide a failure."""
+    with jax.numpy_dtype_promotion("strict"), np.errstate(all="raise"), jax.debug_nans(True):
+        assert rj.sample(key, lambda x: 2 * jnp.log(x) - x, 9, domain=(0, INF), max_cells=27).ok
+        assert rj.sample(key, lambda k: -k, 9, domain=(0, 99), discrete=True, max_cells=27).ok
+        assert np.isnan(rj.from_log_concave(lambda x: -jnp.cosh(x)).acceptance_rate)
 
 
 @pytest.mark.parametrize("kind", ["loose", "proposal"])

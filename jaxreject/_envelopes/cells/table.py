@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -122,8 +123,10 @@ class CellTable(Envelope):
             return Outcome(output.samples, end.tally)
         return _within_budget(output, end.tally, budget, skip)
 
-    def first_attempts(self, key: Array, rows: int) -> np.ndarray | None:
-        return None if self._on_host[0] else first_attempts(self.shortcut, key, rows)
+    def first_attempts(self, key: Array, rows: int) -> Filled | None:
+        is_faulty, _, log_mass = self._on_host
+        draws = None if is_faulty else first_attempts(self.shortcut, key, rows)
+        return None if draws is None else Filled(draws, log_mass, rows, rows)
 
     def fill_on_host(self, target: Target, job: Job) -> Filled | None:
         if job.budget is not None:
@@ -134,15 +137,19 @@ class CellTable(Envelope):
 
     def finish_on_host(self, target: Target, job: Job, filled: Filled) -> None:
         """Make the rows that `filled` still lacks."""
-        is_faulty, open_share = self._on_host
+        is_faulty, open_share, _ = self._on_host
         if is_faulty:
             filled.fault = self.fault
         else:
             fill_rows_on_host(target, self.roofs, self.shortcut, open_share, job, filled)
 
     @functools.cached_property
-    def _on_host(self) -> tuple[bool, float]:
-        return bool(np.asarray(self.fault.cause)), float(np.asarray(self.rates)[1])
+    def _on_host(self) -> tuple[bool, float, Any]:
+        """Whether it has a fault, the share that it leaves open, and a copy of its mass."""
+        cause, rates, log_mass = jax.tree.map(
+            np.array, (self.fault.cause, self.rates, self.log_mass)
+        )
+        return bool(cause), float(rates[1]), log_mass
 
     def propose(self, key: Array, n: int) -> Array:
         return self.cells.propose(key, n)

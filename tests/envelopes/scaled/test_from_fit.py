@@ -180,12 +180,20 @@ def test_refusals(key, name, initial, domain, message):
 
 
 @pytest.mark.slow
-def test_the_rate_is_known_before_drawing_and_a_low_one_warns(key):
+def test_the_rate_is_known_before_drawing(key):
     sampler = fit_twenty(key, "skewed")
     assert abs(sampler.acceptance_rate / draw(sampler, 10_000).acceptance_rate - 1) < 0.05
 
+
+@pytest.mark.slow
+def test_a_low_rate_warns(key):
+    """A fit cannot follow a comb, so its bound stands e^8 above nearly all of the mass."""
+
+    def comb(x):
+        return targets.normal(x) + jnp.where(x % 0.25 < 5e-5, 0.0, -8.0)
+
     with pytest.warns(UserWarning, match="acceptance rate is about.*progress=True"):
-        sampler = from_fit(key, TWENTY["rough"], np.zeros(6))  # 0.24 for each coordinate
+        sampler = from_fit(key, comb, 1e-5)
     assert 1e-5 < sampler.acceptance_rate < 1e-3
 
 
