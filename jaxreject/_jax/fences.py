@@ -23,6 +23,8 @@ P = ParamSpec("P")
 S = TypeVar("S")
 T = TypeVar("T")
 
+_ONE_CORE = 4096  # rows too few to share among cores
+
 
 def unfused(function: Callable[[S], T], value: S) -> T:
     """`function(value)`, with XLA's CPU backend unable to fuse across either end.
@@ -109,19 +111,27 @@ def stored(value: Any) -> Any:
     return lax.div(value, lax.select((value > 2) & (value < 1), lax.full_like(value, 2), one))
 
 
-def in_chunks(make: Callable[[Array], Array], point: Any, rows: int, size: int) -> Array:
-    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache."""
+def in_chunks(
+    make: Callable[[Array], Array], point: Any, rows: int, size: int, wanted: Any = None
+) -> Array:
+    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache.
+
+    It stops after the chunk that holds the last of the rows `wanted`.
+    """
     if rows <= size:
         # XLA splits a long kernel among the cores, and vectorises it only if the split is even.
-        return make(jnp.arange(rows + (-rows % 512 if rows > 4096 else 0), dtype=jnp.int32))[:rows]
-    lanes = jnp.arange(size, dtype=jnp.int32)
+        return make(jnp.arange(rows + (-rows % 512 if rows > _ONE_CORE else 0), dtype=jnp.int32))[
+            :rows
+        ]
+    lanes, stop = jnp.arange(size, dtype=jnp.int32), rows if wanted is None else wanted
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The last chunk overlaps the one before. Without a sort in it, newer versions of XLA take
-        # this loop for a small one, and run it on one core.
-        start = lax.sort(jnp.stack([carry[0], jnp.int32(rows - size)]))[0]
-        made = materialize_in_place(make(start + lanes))
+        starts = jnp.stack([carry[0], jnp.int32(rows - size)])  # the last chunk overlaps
+        # Without a sort in it, JAX 0.12 takes this loop for a small one and runs it on one core.
+        start = lax.sort(starts)[0] if size > _ONE_CORE else jnp.minimum(*starts)
+        made = make(start + lanes)
+        made = materialize_in_place(made) if size > _ONE_CORE else made
         return start + size, lax.dynamic_update_slice_in_dim(carry[1], made, start, 0)
 
     output = jnp.zeros((rows, *point.shape), point.dtype)
-    return while_loop(lambda carry: carry[0] < rows, fill, (jnp.int32(0), output))[1]
+    return while_loop(lambda carry: carry[0] < stop, fill, (jnp.int32(0), output))[1]

@@ -6,6 +6,7 @@ made alone, on any device. The hash is Threefry-2x32 with 20 rounds (Salmon, Mor
 that cannot fuse with its consumers and runs over ten times slower.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import choose, default_float
-from jaxreject._jax.fences import materialize_pair
+from jaxreject._jax.fences import materialize_in_place, materialize_pair
 from jaxreject._jax.hosting import shared_kernel
 from jaxreject._jax.pytrees import Struct, static
 
@@ -115,13 +116,15 @@ class Words:
         fraction = 0.5 if dtype == np.float32 else (self.bits(shape).astype(dtype) + 0.5) * 2.0**-32
         return jnp.minimum((value + fraction) * 2.0**-32, 1 - np.finfo(dtype).epsneg)
 
-    def store_next(self) -> None:
-        """Have the next two words written out before they are used. Call it before any `bits`.
+    def store_next(self, count: int) -> None:
+        """Have the next words written out before they are used. Call it before any `bits`.
 
         Without gathers in hardware, LLVM does not vectorise whatever computes an address. So a hash
         that is fused with a table read runs four times as slowly.
         """
-        self._spare[()] = list(materialize_pair(self.bits(), self.bits()))
+        stored = [materialize_pair(self.bits(), self.bits()) for _ in range(count // 2)]
+        odd = [materialize_in_place(self.bits())] if count % 2 else []
+        self._spare[()] = [*itertools.chain(*stored), *odd, *self._spare[()]]
 
     def reserve(self, count: int) -> int:
         """Set aside `count` hashes, for a loop to reach through `resumed`."""

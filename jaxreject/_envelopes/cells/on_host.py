@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.host import Filled, Job
@@ -16,16 +16,18 @@ from jaxreject._envelopes.cells.attempts import SMALL_POOL, Roofs, attempt
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
 from jaxreject._jax.arrays import power_of_two_above
 from jaxreject._jax.compiling import FAST_CODE, jit_with
+from jaxreject._jax.fences import in_chunks
 from jaxreject._jax.hosting import interpreted
 from jaxreject._jax.wide import unseal
 from jaxreject._jax.words import Source, Words
 
 # Numbers made by one step of the dense pass, and by one call. Long steps use every core.
-_SHORT, _LONG = (1 << 8, 1 << 15), (1 << 19, 1 << 19)
+_SHORT, _LONG = (1 << 8, 1 << 15), (1 << 17, 1 << 20)
 _LONG_RUN = 1 << 18
 _GROUP = 1 << 11
-_FEW_OPEN, _MANY_OPEN = 1 << 8, 1 << 13
-_POOL, _LARGE_POOL = 1 << 10, 1 << 14
+# The queue's pool, for up to so many open rows. The first was compiled with the table.
+_SHORT_POOLS = ((1 << 8, SMALL_POOL), (1 << 13, 1 << 10), (np.inf, 1 << 14))
+_LONG_POOLS = ((1 << 4, SMALL_POOL), (1 << 7, 1 << 8), *_SHORT_POOLS[1:])
 _POOL_OPERATIONS = 1 << 24
 
 
@@ -66,7 +68,7 @@ def fill_rows_on_host(
         settled = stop - row - len(waiting[-1])
         filled.count(settled, settled, 0)
         if sum(map(len, waiting)) > (0 if ahead is None else 1 << 14):
-            pool = _pool(target, open_share * job.rows, step == size)
+            pool = _pool(target, job.rows, open_share)
             run = _attempts(target, roofs, shortcut.alias, source, job)
             settle_on_host(run, filled, np.concatenate(waiting), pool)
             waiting.clear()
@@ -86,10 +88,14 @@ def _blank_rows(draws: np.ndarray) -> np.ndarray:
     return marked[places // _GROUP] * _GROUP + places % _GROUP
 
 
+def _is_long(rows: int, dimension: int) -> bool:
+    return rows * dimension >= _LONG_RUN
+
+
 @functools.lru_cache
 def _sizes(rows: int, dimension: int) -> tuple[int, int]:
     width = power_of_two_above(dimension)
-    step, size = _LONG if rows * width >= _LONG_RUN else _SHORT
+    step, size = _LONG if _is_long(rows, dimension) else _SHORT
     return max(step // width, 8), max(size // width, 8)
 
 
@@ -103,21 +109,14 @@ def _dense(
     shortcut: Shortcut, key: Array, order: Array, *, step: int, size: int
 ) -> tuple[Array, Array]:
     """`order` holds the first row, in two words, and how many rows are wanted."""
-    source, lanes = Source.from_key(key), jnp.arange(step, dtype=jnp.uint32)
-    high, low, count, zero = *order, jnp.uint32(0)
-
-    def draws(offset: Array) -> Array:
-        return shortcut.draws(Words(source, low + offset + lanes, 0, high))
-
-    def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        offset, output = carry
-        return offset + step, lax.dynamic_update_slice_in_dim(output, draws(offset), offset, 0)
-
-    if step == size:
-        output = draws(zero)
-    else:
-        output = jnp.zeros((size, *shortcut.limits.shape[1:]), shortcut.limits.dtype)
-        output = lax.while_loop(lambda carry: carry[0] < count, fill, (zero, output))[1]
+    source, (high, low, count) = Source.from_key(key), order
+    output = in_chunks(
+        lambda rows: shortcut.draws(Words(source, low + rows.astype(jnp.uint32), 0, high)),
+        shortcut.limits[0],
+        size,
+        step,
+        count.astype(jnp.int32),
+    )
     return output, jnp.stack([source.key0, source.key1])
 
 
@@ -132,11 +131,9 @@ def _attempts(
     return run
 
 
-def _pool(target: Target, open_rows: float, is_long: bool) -> int:
-    """The smallest was compiled with the table, so a short run keeps to it while it can."""
-    if open_rows <= (SMALL_POOL / 4 if is_long else _FEW_OPEN):
-        return SMALL_POOL
-    wanted = _POOL if open_rows <= _MANY_OPEN else _LARGE_POOL
+def _pool(target: Target, rows: int, open_share: float) -> int:
+    pools = _LONG_POOLS if _is_long(rows, target.dimension) else _SHORT_POOLS
+    wanted = next(pool for most, pool in pools if rows * open_share <= most)
     return max(min(wanted, power_of_two_above(_POOL_OPERATIONS / target.cost)), SMALL_POOL)
 
 

@@ -57,7 +57,8 @@ class Shortcut(NamedTuple):
 
     def draws(self, words: Words) -> Array:
         """One row for each of `words`, in the order that `Cells.draw` reads them."""
-        words.store_next()
+        # Beside float64, a hash would fill only half of each vector.
+        words.store_next(1 + self.limits.size if self.records.dtype == np.float64 else 2)
         # The mask changes nothing, but shows XLA that no read needs its index clamped.
         entry = materialize_in_place(self.alias.pick(words.bits())) & (len(self.records) - 1)
         limits, fields = self.limits.reshape(2, -1).T, [take(x, entry) for x in self.records.T]
