@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,9 @@ from jaxreject._jax.compiling import _share_of_mappings_used
 from tests.effort import cheap_flags
 
 jax.config.update("jax_num_cpu_devices", 8)
+# Tracing makes millions of objects, and by default each operation takes its traceback to XLA.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 20)
 
 
 def pytest_addoption(parser):
