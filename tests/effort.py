@@ -7,5 +7,5 @@ import os
 def cheap_flags():
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
     if importlib.metadata.version("jaxlib").startswith("0.10."):  # later ones have no choice
-        flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+        flags.append("--xla_cpu_use_fusion_emitters=false")
     return " ".join(flags).strip()

@@ -26,7 +26,6 @@ from jaxreject._jax.arrays import (
     blank,
     choose,
     detach,
-    is_traced,
     on_accelerator,
     power_of_two_above,
     take,
@@ -133,7 +132,7 @@ def sample_each(
     else:
         result = _run(detach(problem), key, np.int32(limit), None, rows=rows)[0]
         result = without_derivative(detach(result), (target, _edges(proposal)))
-    return result.check() if throw and not is_traced(result.status) else result
+    return result._checked_if_concrete() if throw else result
 
 
 def _of_point_and_row(log_density: Any, skeleton: Skeleton) -> Any:
@@ -207,10 +206,8 @@ def _run(
 ) -> tuple[Result, _Queue | None]:
     point = problem.target.point
     if rows == 0:
-        nothing, causes = (
-            Outcome(blank(point, 0), Tally.of(fault=Fault.none(point))),
-            jnp.zeros(0, jnp.int32),
-        )
+        nothing = Outcome(blank(point, 0), Tally.of(fault=Fault.none(point)))
+        causes = jnp.zeros(0, jnp.int32)
         return make_result(nothing, problem.guarantee, np.nan, jnp.zeros(()), causes=causes), None
     index = jnp.arange(rows, dtype=jnp.int32)
     first = _attempt(problem, Source.from_key(key), index, jnp.zeros_like(index))
@@ -240,9 +237,8 @@ def _serve(
         attempt, Rows(samples, queue.causes), queue.pending, queue.state, schedule
     )
     assert output.causes is not None
-    at_fault = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0].formula(
-        state.tally.fault.point
-    )
+    faulty = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0]
+    at_fault = faulty.formula(state.tally.fault.point)
     outcome = Outcome(output.samples, state.tally)
     result = make_result(outcome, problem.guarantee, np.nan, at_fault, causes=output.causes)
     return result, None if most_steps is None else _Queue(output.causes, queue.pending, state)

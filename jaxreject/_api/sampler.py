@@ -139,21 +139,17 @@ class Sampler(Struct):
             progress: Show a progress bar, in an eager call. Needs the `progress` extra.
             throw: Whether a bad status raises `SamplingError`. Under a trace nothing raises.
         """
-        key, n = check_key(key), check_count(n, "n")
+        key, n, parts = check_key(key), check_count(n, "n"), self._parts()
         is_plain = block_size is max_proposals is out_sharding is None and not progress
-        if is_plain and (result := draw_at_once(self._parts(), key, n)):
+        if is_plain and (result := draw_at_once(parts, key, n)):
             return result
         sharding = check_sharding(out_sharding, n)
         check_fits(n, self._target.drawn, sharding)
         budget = None if max_proposals is None else check_count(max_proposals, "max_proposals")
-        block_size, parts = self._block_size(block_size, n), self._parts()
-        if not is_eager():
-            result = draw(parts, Job(key, 0, n, block_size, budget), sharding)
-            result = with_derivative(result, parts)
-            return result.check() if throw and not is_traced(result.status) else result
-        with showing(bar_type(progress), n) as bar:
-            result = draw(parts, Job(key, 0, n, block_size, budget, bar), sharding)
-        return result.check() if throw else result
+        job = Job(key, 0, n, self._block_size(block_size, n), budget)
+        with showing(bar_type(progress and is_eager()), n) as bar:
+            result = with_derivative(draw(parts, job._replace(bar=bar), sharding), parts)
+        return result._checked_if_concrete() if throw else result
 
     def stream(
         self,
@@ -213,7 +209,7 @@ class Sampler(Struct):
         key, n = check_key(key), check_count(n, "n", least=1)
         check_fits(n, self._target.drawn, None)
         result = draw(parts, Job(key, 0, n, self._block_size(None, n), None), None)
-        return mean_of(statistic, parts, result if is_traced(result.status) else result.check())
+        return mean_of(statistic, parts, result._checked_if_concrete())
 
     def log_normalizer(self) -> Array:
         """The log of the target's total mass, by quadrature. Differentiable.

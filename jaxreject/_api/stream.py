@@ -22,7 +22,7 @@ def chunks(
                 current, rows = ahead, min(size, stop - row)
                 row += rows
                 ahead = begin(row)
-                current.check()
+                current._checked_if_concrete()
                 bar.update(rows)
                 yield current
 

@@ -190,11 +190,8 @@ def fill_segment(
     state = _Filling((portion.rows > 0) & ~tally.fault.found, start, tally, learned)
     buffer = blank(tally.fault.point, buffer_rows + 1)
     state, buffer = lane_loop(step, state, buffer, stragglers=True)
-    return (
-        Outcome(jax.tree.map(lambda leaf: leaf[:-1], buffer), state.tally),
-        state.learned,
-        state.place,
-    )
+    samples = jax.tree.map(lambda leaf: leaf[:-1], buffer)
+    return Outcome(samples, state.tally), state.learned, state.place
 
 
 def _locate(start: Count | None, size: int) -> tuple[Array, Array]:

@@ -22,16 +22,16 @@ _FIRST_OPERATIONS = 1 << 26
 class Order(NamedTuple):
     """One slice of work. It travels as one array, since each argument of a call takes time."""
 
-    segment: Any
-    skip: Any
-    rows: Any
-    block: Any
-    seen: Any
-    rejections: Any
-    most_blocks: Any
-    restarts: Any
-    budget_high: Any
-    budget_low: Any
+    segment: Any = 0
+    skip: Any = 0
+    rows: Any = 0
+    block: Any = 0
+    seen: Any = 0
+    rejections: Any = 0
+    most_blocks: Any = 2**30
+    restarts: Any = 0
+    budget_high: Any = 0
+    budget_low: Any = 0
 
 
 class Slice(NamedTuple):
@@ -78,7 +78,7 @@ def run_order(
 
 
 def buffer_rows_for(job: Job) -> int:
-    """Enough for one segment's share. Every n that has a given default block size gets the same."""
+    """Enough for one segment's share, in one of two sizes for each block size."""
     size = segment_size(job.block_size)
     return job.block_size if job.rows <= job.block_size < 1 << 12 else size
 

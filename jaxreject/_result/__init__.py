@@ -151,8 +151,6 @@ class Result(Struct):
 
     def check(self) -> "Result":
         """Raise `SamplingError` unless every status is OK. Returns the result, for chaining."""
-        if "_summarise" in vars(self):  # only a run that went well is deferred
-            return self
         if is_traced(self.status):
             raise TypeError(
                 "Result.check() cannot run under jit, vmap or scan. Return the result and check it "
@@ -162,6 +160,10 @@ class Result(Struct):
         if failed.any():
             raise SamplingError(self._explain(failed), self)
         return self
+
+    def _checked_if_concrete(self) -> "Result":
+        is_deferred = "_summarise" in vars(self)  # only a run that went well is
+        return self if is_deferred or is_traced(self.status) else self.check()
 
     def _explain(self, failed: np.ndarray) -> str:
         first = tuple(int(index) for index in np.argwhere(failed)[0])

@@ -63,6 +63,7 @@ assert "jaxreject" not in sys.modules
 """
 
 
+@pytest.mark.optimised
 def test_an_exported_sampler_runs_without_the_library(tmp_path):
     sampler, key = sampler_of("cells"), jax.random.PRNGKey(0)
     exported = jax.export.export(jax.jit(lambda key: sampler.sample(key, 1000).samples))(key)

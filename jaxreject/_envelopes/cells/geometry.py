@@ -12,6 +12,7 @@ from jaxreject._jax.arrays import default_float, is_float, take, truncated
 from jaxreject._jax.words import Words
 
 _FLAT = 1e-18  # a decay that no float can tell from none; it stands in for zero in divisions
+_STEEP = 16.0
 
 
 class Kind(enum.IntEnum):
@@ -50,8 +51,11 @@ class Cells(NamedTuple):
         return jnp.where(self.slope > 0, self.low - self.high, self.high - self.low)
 
     def settled(self) -> "Cells":
-        """With slopes that do not depend on the last bits of the bounds. The roofs only rise."""
-        slope = truncated(self.slope, 23)
+        """With gentle slopes that do not depend on the last bits of the bounds. Roofs only rise.
+
+        A steep slope stays, since its dropped digits would cost the cell its squeeze.
+        """
+        slope = jnp.where(abs(self.slope) < _STEEP, truncated(self.slope, 23), self.slope)
         return self._replace(slope=slope, gap=self.gap + jnp.sum(abs(self.slope - slope), axis=-1))
 
     def log_bulk(self) -> Array:

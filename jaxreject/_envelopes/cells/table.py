@@ -1,7 +1,7 @@
 """Sampling from a fixed set of cells.
 
 Each cell has two entries in an alias table: its *core*, the mass under the squeeze, and its *cap*,
-the rest. A proposal from a core is a draw at once. One fused pass writes those for every row, and
+the rest. A proposal from a core is a draw at once. One dense pass writes those for every row, and
 the queue settles the few rows that met a cap.
 """
 
@@ -27,17 +27,8 @@ from jaxreject._envelopes.cells.attempts import Roofs, Weighed, attempt, audit
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.on_host import fill_rows_on_host, first_attempts
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
-from jaxreject._jax.arrays import (
-    blank,
-    choose,
-    on_accelerator,
-    power_of_two_above,
-)
-from jaxreject._jax.fences import (
-    in_chunks,
-    materialize,
-    unfused,
-)
+from jaxreject._jax.arrays import blank, choose, on_accelerator, power_of_two_above
+from jaxreject._jax.fences import in_chunks, materialize, unfused
 from jaxreject._jax.folds import first, fold, total
 from jaxreject._jax.packing import Shelved
 from jaxreject._jax.pytrees import static

@@ -89,7 +89,7 @@ class TangentEnvelope(Envelope):
             return None
         rows, size = min(job.rows, ADAPTIVE_ROWS), min(job.block_size, _LARGEST_BLOCK)
         buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
-        order = np.array(Order(0, 0, rows, 0, 0, 0, 2**30, 0, 0, 0), np.uint32)
+        order = np.array(Order(rows=rows), np.uint32)
         made, hull, masses = _head(
             self, target, job.key, order, block_size=size, buffer_rows=buffer_rows
         )

@@ -217,3 +217,11 @@ def test_discrete_on_infinite_and_wide_ranges():
     assert_counts(np.bincount(draws % 6), np.ones(6))
     draws = draw(jstats.poisson.logpmf, HALF_LINE, 30, discrete=True).samples
     assert_counts(np.bincount(draws, minlength=100), stats.poisson.pmf(np.arange(100), 30))
+
+
+def test_a_steep_cell_keeps_its_squeeze(key):
+    """One cell spans billions of mean lengths here, and its slope has many digits."""
+    sampler = rj.from_density(lambda x: -x[0] / 3e9 - x[1] ** 2 / 2, ([0, -3], [np.inf, 3]))
+    result = sampler.sample(key, DRAWS)
+    assert_follows(result.samples[:, 0], stats.expon(scale=3e9).cdf)
+    assert result.num_evaluations < DRAWS / 100

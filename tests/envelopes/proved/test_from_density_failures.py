@@ -120,6 +120,7 @@ def test_a_batch_of_samplers_says_to_map_the_call(key):
     ).ok.all()
 
 
+@pytest.mark.optimised
 def test_a_budget_keeps_a_prefix(key):
     sampler = rj.from_density(shifted_normal, args=(0.0, 0.0), max_cells=8)
     whole = sampler.sample(key, 1000)
