@@ -47,6 +47,16 @@ def _flushed(x: Any) -> Any:
     return x * (np.abs(x) >= np.finfo(x.dtype).tiny)
 
 
+def _underflowing(function: Function) -> Rule:
+    """In float32 a search does reach denormals, which a kernel would then read as zero."""
+
+    def rule(eqn: Any) -> Function:
+        is_narrow = _dtype(eqn.outvars[0]) == np.float32
+        return (lambda *operands: _flushed(function(*operands))) if is_narrow else function
+
+    return rule
+
+
 def _convert(eqn: Any) -> Function:
     old, new = _dtype(eqn.invars[0]), _dtype(eqn.outvars[0])
     if old.kind == new.kind == "f" and new.itemsize < old.itemsize:
@@ -100,7 +110,6 @@ _FUNCTIONS: dict[str, Function] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "cos": np.cos,
     "eq": np.equal,
-    "exp": np.exp,
     "exp2": np.exp2,
     "expm1": np.expm1,
     "floor": np.floor,
@@ -114,7 +123,6 @@ _FUNCTIONS: dict[str, Function] = {
     "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,
-    "mul": np.multiply,
     "ne": np.not_equal,
     "neg": np.negative,
     "nextafter": np.nextafter,
@@ -138,6 +146,8 @@ ELEMENTWISE: dict[str, Rule] = {name: _always(f) for name, f in _FUNCTIONS.items
     "clz": lambda eqn: _leading_zeros if _dtype(eqn.invars[0]).itemsize == 4 else None,
     "convert_element_type": _convert,
     "div": _divide,
+    "exp": _underflowing(np.exp),
+    "mul": _underflowing(np.multiply),
     "integer_pow": lambda eqn: functools.partial(lambda y, x: x**y, eqn.params["y"]),
     "reduce_precision": _reduce_precision,
     "rem": _remainder,
