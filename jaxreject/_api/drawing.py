@@ -62,16 +62,21 @@ def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) ->
     """None if this kind of envelope leaves the job to the compiled engine."""
     # On the CPU nothing is transferred, and NaN marks an open row.
     with jax.transfer_guard_host_to_device("allow"), jax.debug_nans(False):
-        filled = envelope.fill_on_host(target, job)
-        may_restart &= envelope.guarantee is Guarantee.ESTIMATED
-        while filled and filled.fault is not None and may_restart:
-            if job.restarts == MOST_RESTARTS or not _is_curable(filled.fault):
-                break
-            job = job._replace(restarts=job.restarts + 1)
-            envelope = _raised(envelope, filled.fault, np.int32(job.restarts))
-            job.bar.reset()
-            filled = envelope.fill_on_host(target, job)
-        return None if filled is None else _result(filled, target, envelope.guarantee, job.restarts)
+        while (filled := envelope.fill_on_host(target, job)) is not None:
+            if not (may_restart and (again := _restarted(envelope, job, filled.fault))):
+                return _result(filled, target, envelope.guarantee, job.restarts)
+            envelope, job = again
+    return None
+
+
+def _restarted(envelope: Envelope, job: Job, fault: Fault | None) -> tuple[Envelope, Job] | None:
+    """The raised envelope and the job to begin again, if that may cure the fault."""
+    may_rise = envelope.guarantee is Guarantee.ESTIMATED and job.restarts < MOST_RESTARTS
+    if fault is None or not may_rise or not _is_curable(fault):
+        return None
+    job.bar.reset()
+    job = job._replace(restarts=job.restarts + 1)
+    return _raised(envelope, fault, np.int32(job.restarts)), job
 
 
 _is_curable, _raised = compiled_quickly(is_curable), compiled_quickly(raised)
@@ -142,22 +147,17 @@ def _in_pieces(
     piece = functools.partial(
         run, block_size=job.block_size, sharding=sharding, share=job.rows // shards
     )
-    for restarts in map(np.int32, range(MOST_RESTARTS + 1)):
-        pieces: list[Result] = []
-        for row in range(0, job.rows, size):
-            rows, start = min(size, job.rows - row), Count.of(row // shards)
-            pieces.append(
-                piece(envelope, target, job.key, start, None, np.False_, restarts, rows=rows)
-            )
-            if np.asarray(pieces[-1].status):
-                break
-            job.bar.update(rows)
-        fault = pieces[-1]._tally.fault
-        may_restart = envelope.guarantee is Guarantee.ESTIMATED and restarts < MOST_RESTARTS
-        if not (may_restart and _is_curable(fault)):
+    pieces: list[Result] = []
+    restarts = np.int32(job.restarts)
+    for row in range(0, job.rows, size):
+        rows, start = min(size, job.rows - row), Count.of(row // shards)
+        pieces.append(piece(envelope, target, job.key, start, None, np.False_, restarts, rows=rows))
+        if np.asarray(pieces[-1].status):
             break
-        envelope = _raised(envelope, fault, restarts + 1)
-        job.bar.reset()
+        job.bar.update(rows)
+    if again := _restarted(envelope, job, pieces[-1]._tally.fault):
+        pieces.clear()
+        return _in_pieces(again[0], target, again[1], sharding)
     return _joined(pieces, rows=job.rows, sharding=sharding, is_counted=not envelope.adapts)
 
 

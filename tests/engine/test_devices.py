@@ -148,7 +148,8 @@ def test_inside_a_users_shard_map(name, key):
 def test_the_accelerator_schedule_leaves_the_draws_unchanged(key, monkeypatch):
     def fresh():
         monkeypatch.setattr(compiling, "_programs", collections.OrderedDict())
-        return rj.from_proposal(targets.normal, q.Normal(0, 2), 1.7)
+        # Uniform points involve no multiply-add, which two programs could round differently.
+        return rj.from_proposal(lambda x: -2 * x, q.Uniform(), 0.0)
 
     expected = fresh().sample(key, 30 * N, block_size=512)
     monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
