@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreject._api.arguments import check_count
+from jaxreject._api.arguments import check_count, explained_unbounded
 from jaxreject._api.bound import Bound, check_log_bound
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import point_in
@@ -17,7 +17,6 @@ from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
 from jaxreject._envelopes.proved.refinement import default_capacity
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
-from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import as_float, detach, is_traced
 from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
@@ -89,14 +88,9 @@ def from_density(
         capacity = default_capacity(target)
     else:
         capacity = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
-    try:
+    others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
+    with explained_unbounded("from_density", others):
         table, report = prove_envelope(target, capacity=capacity)
-    except UnsupportedPrimitive as error:
-        raise TypeError(
-            f"from_density cannot bound the primitive `{error.name}`, which log_density applies to "
-            "the point. Rewrite the density without it, or use a method that only evaluates the "
-            "density: rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound."
-        ) from error
     if throw:
         raise_if_found(table.fault, target)
     if not is_traced(report) and not np.asarray(table.fault.cause):

@@ -1,73 +1,32 @@
 """One draw for each row of parameters."""
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxreject._api.arguments import check_count
+from jaxreject._api.arguments import check_count, explained_unbounded
 from jaxreject._api.bound import Bound, check_log_bound
 from jaxreject._autodiff.draws import without_derivative
-from jaxreject._density.target import LogDensity, Target, check_args, make_target
-from jaxreject._density.tracing import Traced, explained_trace_errors, trace
-from jaxreject._engine.acceptance import accept
-from jaxreject._engine.host import Pace
-from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
-from jaxreject._engine.queue import Attempts, Rows, Schedule, Serving, empty_queue, settle
-from jaxreject._envelopes.scaled.envelope import ScaledProposal
+from jaxreject._density.family import Columns, make_exact_family, make_family
+from jaxreject._density.target import LogDensity
+from jaxreject._density.tracing import Traced
+from jaxreject._engine.devices import sharding_of_rows
+from jaxreject._envelopes.rows.given import GivenRows, draw_given
+from jaxreject._envelopes.rows.proved import draw_each
 from jaxreject._jax.arrays import (
     PyTree,
-    as_array,
     as_float,
-    blank,
-    choose,
     detach,
-    on_accelerator,
-    power_of_two_above,
-    take,
 )
-from jaxreject._jax.compiling import compiled_hot, is_eager
-from jaxreject._jax.fences import fenced_vmap, materialize
-from jaxreject._jax.pytrees import Skeleton, Struct, is_array, static
-from jaxreject._jax.ranks import Ranks
-from jaxreject._jax.words import Source, Words, check_key
+from jaxreject._jax.compiling import is_eager
+from jaxreject._jax.words import check_key
 from jaxreject._proposals.foreign import as_proposal
-from jaxreject._result import Result, make_result
-from jaxreject._status import Cause, Fault, Guarantee
+from jaxreject._result import Result
+from jaxreject._status import Guarantee
 
 _ROW_BUDGET = 1 << 18  # a row at acceptance 1e-4 misses with odds of e^-26
-_ATTEMPTS_PER_SLOT = 8
-_OPERATIONS_PER_ATTEMPT = 256  # beside the density's own
-_FIRST_OPERATIONS = 1 << 32  # a fraction of a second; a longer call compiles a second program
-
-
-class _Queue(NamedTuple):
-    causes: Array
-    pending: Ranks
-    state: Serving
-
-
-class _Problem(Struct):
-    """The proposal and the bound are each a value, or a traced function of the row."""
-
-    target: Target  # its args hold every row
-    proposal: Any
-    log_bound: Any
-    guarantee: Guarantee = static()
-
-    def at(self, row: Array) -> tuple[Target, ScaledProposal]:
-        args = take(self.target.args, row)
-        proposal, log_bound = (
-            part(args) if isinstance(part, Traced) else part
-            for part in (self.proposal, self.log_bound)
-        )
-        log_bound = take(log_bound, row) if log_bound.ndim else log_bound
-        envelope = ScaledProposal(proposal, log_bound, self.guarantee)
-        return dataclasses.replace(self.target, args=args), envelope
+_MOST_COORDINATES = 3
 
 
 def sample_each(
@@ -75,86 +34,98 @@ def sample_each(
     log_density: LogDensity,
     args: tuple[PyTree, ...],
     *,
-    proposal: Any,
-    log_bound: Any,
     domain: Any = None,
+    discrete: bool = False,
+    proposal: Any = None,
+    log_bound: Any = None,
     max_proposals: int | float | None = None,
     throw: bool = True,
 ) -> Result:
     """One exact draw from `log_density(x, *row)` for each row of `args`.
 
-    Row i's draw depends only on the key, i and its own parameters. `status` and `ok` are per row,
-    and a bad row fails alone.
+    With no proposal, each row's envelope is proved from the formula, as by `from_density`. `status`
+    and `ok` are per row, and a bad row fails alone.
 
     Args:
         key: A typed or legacy JAX key.
         log_density: The unnormalised log-density of one point, given one row.
         args: A tuple of pytrees whose leaves all have a leading axis of rows.
+        domain: `(low, high)` for all rows, or a function `domain(*row)` that returns it. Without a
+            proposal the ends give the point its shape, of up to three coordinates.
+        discrete: Without a proposal, draw integers. The domain then includes its ends.
         proposal: `proposal(*row)` gives the row's proposal. Or one proposal for all rows.
         log_bound: `log_bound(*row)` gives the row's bound. Or a number, or one for each row.
-        domain: `(low, high)`, shared by all rows. Proposals outside it are rejected.
-        max_proposals: The budget of each row; by default 2^18.
+        max_proposals: With a proposal, the budget of each row; by default 2^18.
         throw: Whether a bad row raises `SamplingError`. Under a trace nothing raises.
     """
-    key = check_key(key)
-    # A module's Python numbers are sizes and flags, which all of its rows share.
-    skeleton, columns = Skeleton.of(check_args(args), lambda x: is_array(x) and hasattr(x, "shape"))
-    rows = _count_rows((*columns, *filter(np.isscalar, args)))
-    columns = tuple(map(as_array, columns))
-    row = tuple(jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns)
-    budget = _ROW_BUDGET if max_proposals is None else max_proposals
-    limit = check_count(budget, "max_proposals", least=1, most=2**30)
+    key, columns = check_key(key), Columns(args)
+    if (proposal is None) != (log_bound is None):
+        given, missing = ("proposal", "log_bound")[:: 1 if log_bound is None else -1]
+        raise TypeError(
+            f"sample_each got a {given} but no {missing}. Give both, or leave {given} out to have "
+            "an envelope proved for each row."
+        )
+    if proposal is not None:
+        budget = _ROW_BUDGET if max_proposals is None else max_proposals
+        limit = check_count(budget, "max_proposals", least=1, most=2**30)
+        result = _under_proposal(key, log_density, columns, domain, proposal, log_bound, limit)
+    elif max_proposals is not None:
+        raise TypeError("max_proposals applies only with a proposal. Leave it out.")
+    else:
+        result = prove_each(key, log_density, columns, domain, discrete)
+    return result._checked_if_concrete() if throw else result
 
-    def of_row(name: str, function: Any, finish: Any) -> Traced:
-        with explained_trace_errors(name):
-            return trace(
-                lambda row: finish(function(*skeleton.filled(row))),
-                row,
-                makes_draws=name == "proposal",
-            )
 
+def prove_each(
+    key: Array,
+    log_density: LogDensity,
+    columns: Columns,
+    domain: Any,
+    discrete: bool = False,
+    precision: str | None = None,
+) -> Result:
+    parameters, family = make_exact_family(log_density, columns, domain, discrete, precision)
+    if not 0 < family.target.dimension <= _MOST_COORDINATES:
+        raise ValueError(
+            f"Without a proposal, sample_each draws points of 1 to {_MOST_COORDINATES} coordinates, "
+            f"but the ends of domain have shape {family.target.drawn.shape}. If each row has its "
+            "own ends, put them in args and give domain as a function of the row. For larger "
+            "points use jax.vmap over from_density, or give a proposal and its bound."
+        )
+    with explained_unbounded("sample_each", "a proposal and its bound, or rj.from_log_concave"):
+        result = draw_each(family, key, sharding_of_rows(family.columns))
+    return without_derivative(result, parameters)
+
+
+def _under_proposal(
+    key: Array,
+    log_density: LogDensity,
+    columns: Columns,
+    domain: Any,
+    proposal: Any,
+    log_bound: Any,
+    limit: int,
+) -> Result:
     if callable(proposal) and (isinstance(proposal, type) or not hasattr(proposal, "log_prob")):
-        proposal = of_row("proposal", proposal, lambda q: as_proposal(q)._traced(key, ()))
+        proposal = columns.traced("proposal", proposal, lambda q: as_proposal(q)._traced(key, ()))
         point = proposal.output._point()
     else:
         proposal = as_proposal(proposal)._traced(key, ())
         point = proposal._point()
-    target = make_target(_of_point_and_row(log_density, skeleton), point, row, domain)
-    target = dataclasses.replace(target, args=columns)
+    family = make_family(log_density, point, columns, domain)
     bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)
     if callable(bound.log_bound):
-        log_bound = of_row("log_bound", bound.log_bound, check_log_bound)
+        log_bound = columns.traced("log_bound", bound.log_bound, check_log_bound)
     else:
-        log_bound = _check_log_bounds(bound.log_bound, rows)
-    problem = _Problem(target, proposal, log_bound, bound.guarantee)
-    if is_eager():
-        result = _run_in_slices(problem, key, np.int32(limit), rows)
-    else:
-        result = _run(detach(problem), key, np.int32(limit), None, rows=rows)[0]
-        result = without_derivative(detach(result), (target, _edges(proposal)))
-    return result._checked_if_concrete() if throw else result
-
-
-def _of_point_and_row(log_density: Any, skeleton: Skeleton) -> Any:
-    if not callable(log_density):
-        return log_density  # for `make_target` to explain
-    return lambda x, *row: log_density(x, *skeleton.filled(row))
+        log_bound = _check_log_bounds(bound.log_bound, columns.rows)
+    result = draw_given(GivenRows(family, proposal, log_bound, bound.guarantee), key, limit)
+    return result if is_eager() else without_derivative(detach(result), (family, _edges(proposal)))
 
 
 def _edges(proposal: Any) -> PyTree:
     if not isinstance(proposal, Traced):
         return proposal._edges()
     return proposal if jax.tree.leaves(proposal.output._edges()) else ()
-
-
-def _count_rows(args: tuple[PyTree, ...]) -> int:
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(args)]
-    if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
-        raise ValueError(
-            "Every leaf of args needs a leading axis with the same number of rows, got shapes "
-            f"{shapes}. Close over values that all rows share, or broadcast them."
-        )
-    return shapes[0][0]
 
 
 def _check_log_bounds(log_bound: Any, rows: int) -> Any:
@@ -165,83 +136,3 @@ def _check_log_bounds(log_bound: Any, rows: int) -> Any:
             f"{rows:,} rows, got shape {value.shape}."
         )
     return value if value.ndim else check_log_bound(value)
-
-
-def _attempt(problem: _Problem, source: Source, rows: Array, numbers: Array) -> Attempts:
-    def propose(row: Array, number: Array) -> PyTree:
-        return problem.at(row)[1].proposal._draw(Words(source.fork(0), row, number))
-
-    def judge(row: Array, point: PyTree) -> tuple[Fault, Array]:
-        target, envelope = problem.at(row)
-        fault = ratio_fault(point, envelope.log_ratio(target, point), Cause.ABOVE_BOUND)
-        inside = jnp.array(True) if target.domain is None else target.domain.contains(point)
-        unusable = envelope.fault(target)
-        cause, amount = choose(unusable.found, unusable[::2], fault[::2])
-        return Fault(cause, None, amount), inside
-
-    points = fenced_vmap(propose)(rows, numbers)
-    fault, inside = jax.vmap(judge)(rows, points)
-    accepted = accept(Words(source.fork(1), rows, numbers), fault.amount) & ~fault.found
-    return Attempts(fault._replace(point=points), accepted, inside)
-
-
-def _run_in_slices(problem: _Problem, key: Array, limit: Any, rows: int) -> Result:
-    """The queue pauses now and then, so that Python can answer Ctrl-C."""
-    step = _pool(rows) * _ATTEMPTS_PER_SLOT * (problem.target.cost + _OPERATIONS_PER_ATTEMPT)
-    pace = Pace(_FIRST_OPERATIONS // step)
-    result, queue = _run(problem, key, limit, np.int32(pace.steps), rows=rows)
-    while queue is not None and np.asarray(queue.state.is_paused):
-        pace.adjust(pace.steps)
-        result, queue = _go_on(problem, key, limit, np.int32(pace.steps), result.samples, queue)
-    return result
-
-
-def _pool(rows: int) -> int:
-    return min(max(power_of_two_above(rows / 16), 16), 1 << 17 if on_accelerator() else 2048)
-
-
-@compiled_hot
-def _run(
-    problem: _Problem, key: Array, limit: Array, most_steps: Array | None, *, rows: int
-) -> tuple[Result, _Queue | None]:
-    point = problem.target.point
-    if rows == 0:
-        nothing = Outcome(blank(point, 0), Tally.of(fault=Fault.none(point)))
-        causes = jnp.zeros(0, jnp.int32)
-        return make_result(nothing, problem.guarantee, np.nan, jnp.zeros(()), causes=causes), None
-    index = jnp.arange(rows, dtype=jnp.int32)
-    first = _attempt(problem, Source.from_key(key), index, jnp.zeros_like(index))
-    accepted, failed = materialize((first.accepted, first.fault.found))
-
-    faulty_row = jnp.min(jnp.where(failed, index, rows))
-    fault = take(first.fault, jnp.minimum(faulty_row, rows - 1))
-    tally = Tally.of(jnp.sum(accepted), rows, jnp.sum(first.evaluated), fault=fault)
-    samples = choose(accepted, first.fault.point, blank(point, rows))
-    state = empty_queue(_pool(rows), tally, faulty_row)
-    queue = _Queue(first.fault.cause, Ranks.of(~accepted & ~failed), state)
-    return _serve(problem, key, limit, most_steps, samples, queue)
-
-
-def _serve(
-    problem: _Problem,
-    key: Array,
-    limit: Array,
-    most_steps: Array | None,
-    samples: PyTree,
-    queue: _Queue,
-) -> tuple[Result, _Queue | None]:
-    rows = len(queue.causes)
-    attempt = functools.partial(_attempt, problem, Source.from_key(key))
-    schedule = Schedule(_pool(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
-    output, state = settle(
-        attempt, Rows(samples, queue.causes), queue.pending, queue.state, schedule
-    )
-    assert output.causes is not None
-    faulty = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0]
-    at_fault = faulty.formula(state.tally.fault.point)
-    outcome = Outcome(output.samples, state.tally)
-    result = make_result(outcome, problem.guarantee, np.nan, at_fault, causes=output.causes)
-    return result, None if most_steps is None else _Queue(output.causes, queue.pending, state)
-
-
-_go_on = compiled_hot(_serve)

@@ -28,8 +28,8 @@ class Root(NamedTuple):
 
     def is_at_reach(self, low: Array, high: Array) -> Array:
         """Whether each cell touches a face that only the range of the draws has put there."""
-        below = self.open_below[None] & (low <= self.low[None])
-        return jnp.any(below | (self.open_above[None] & (high >= self.high[None])), axis=1)
+        first, last, open_below, open_above = map(jnp.atleast_2d, self)  # or one for each cell
+        return jnp.any((open_below & (low <= first)) | (open_above & (high >= last)), axis=1)
 
 
 def make_root(domain: Domain, drawn: np.dtype) -> Root:

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request
-from jaxreject._jax.arrays import PyTree, take
+from jaxreject._jax.arrays import PyTree, is_traced, take
 
 
 def row_axes(sharding: NamedSharding) -> tuple[Any, ...]:
@@ -51,7 +51,7 @@ def fill_on_devices(
         return outcome._replace(tally=lax.all_gather(outcome.tally, axes).total()).checked()
 
     everywhere = PartitionSpec()
-    inputs = jax.tree.map(lambda leaf: _replicate(jnp.asarray(leaf), sharding), (operands, request))
+    inputs = replicate((operands, request), sharding)
     return jax.shard_map(
         fill_share,
         mesh=sharding.mesh,
@@ -59,6 +59,27 @@ def fill_on_devices(
         out_specs=Outcome(PartitionSpec(axes or None), everywhere, everywhere),  # type: ignore[arg-type]
         check_vma=False,
     )(*inputs)
+
+
+def sharding_of_rows(columns: PyTree) -> NamedSharding | None:
+    """How to split work on these columns: as their rows are, if that is known.
+
+    Under `jit` a mesh of automatic axes hides it, and then all of its axes are used.
+    """
+    for column in jax.tree.leaves(columns):
+        traced = is_traced(column)
+        sharding = jax.typeof(column).sharding if traced else getattr(column, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.manual_axes:
+            continue
+        axes = row_axes(sharding) or (sharding.mesh.auto_axes if traced else ())
+        sharding = NamedSharding(sharding.mesh, PartitionSpec(axes or None))
+        if shard_count(sharding) > 1 and len(column) % shard_count(sharding) == 0:
+            return sharding
+    return None
+
+
+def replicate(tree: PyTree, sharding: NamedSharding) -> PyTree:
+    return jax.tree.map(lambda leaf: _replicate(jnp.asarray(leaf), sharding), tree)
 
 
 def _replicate(leaf: jax.Array, sharding: NamedSharding) -> jax.Array:

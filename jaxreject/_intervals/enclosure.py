@@ -1,7 +1,7 @@
 """Flat and tilted bounds of a function on one box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,34 +36,43 @@ class Enclosure(NamedTuple):
     may_overflow: jax.Array
 
 
-def enclose(fn: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> Enclosure:
+def enclose(fn: Callable[[Any], jax.Array], low: Any, high: Any) -> Enclosure:
     """Bound `fn`, which maps one point to a float scalar, on the box low <= x <= high.
 
-    The ends are finite and have the shape and dtype of the point.
+    The ends are finite and have the shape and dtype of the point. If that is a tuple of pytrees,
+    `slope` runs over all of their numbers in turn.
 
     Raises:
         UnsupportedPrimitive: while tracing, if an operation on the point has no rule.
     """
-    low, high = jnp.asarray(low), jnp.asarray(high)
-    low, high = low.astype(low.dtype), high.astype(low.dtype)  # Drop weak types.
+    is_joint = isinstance(low, tuple)
+    low, high = (jax.tree.map(jnp.asarray, e) if is_joint else jnp.asarray(e) for e in (low, high))
+    low, high = (
+        jax.tree.map(lambda x, y: x.astype(y.dtype), e, low) for e in (low, high)
+    )  # not weak
     # A new function each time, since JAX would reuse the trace of one whose closure has changed.
     closed = jax.make_jaxpr(lambda x: fn(x))(low)
     if [aval.shape for aval in closed.out_avals] != [()] or not fl.is_float(closed.out_avals[0]):
         raise TypeError(f"the function must return one float scalar, not {closed.out_avals}")
+    lows, highs = jax.tree.leaves(low), jax.tree.leaves(high)
+    *firsts, count = np.cumsum([0, *(leaf.size for leaf in lows)]).tolist()
     with (
         np.errstate(all="ignore"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        (result,) = evaluate(closed, [_box(low, high)], low.size)
-        return _summarise(as_span(result), low.shape)
+        boxes = [_box(*parts, count) for parts in zip(lows, highs, firsts, strict=True)]
+        (result,) = evaluate(closed, boxes, count)
+        return _summarise(as_span(result), (count,) if is_joint else low.shape)
 
 
-def _box(low: jax.Array, high: jax.Array) -> Span:
+def _box(low: jax.Array, high: jax.Array, first: int, count: int) -> Span:
+    """Its numbers are those from `first` on, of `count` coordinates."""
     box = Span(low, high + 0 if high is low else high)
     ends = box if fl.is_float(low) else integers.real(box)
     width = ends.hi - ends.lo
-    slope = where(np.eye(low.size, dtype=bool).reshape(low.size, *low.shape), width[None], 0.0)
+    is_own = np.eye(count, low.size, -first, dtype=bool).reshape(count, *low.shape)
+    slope = where(is_own, width[None], 0.0)
     radius = fl.epsilon(width) * width + 2 * fl.tiny(width)
     if fl.is_float(low):
         return box.replace(form=Form(slope, low, radius))

@@ -34,7 +34,7 @@ class Packed(Struct):
             leaf = leaf.astype(default_float()) if is_float(leaf) else leaf
             same_width = leaf.dtype.itemsize == word.itemsize
             bits = lax.bitcast_convert_type(leaf, word) if same_width else leaf.astype(word)
-            return bits.reshape(len(leaf), -1).T
+            return bits.reshape(len(leaf), math.prod(leaf.shape[1:])).T
 
         fields = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
         return Packed(jnp.concatenate([encode(leaf) for leaf in leaves]), structure, fields)
@@ -42,7 +42,7 @@ class Packed(Struct):
     def unpack(self) -> Any:
         leaves, row = [], 0
         for shape, dtype in self.fields:
-            bits = self.words[row : row + math.prod(shape)].T.reshape(-1, *shape)
+            bits = self.words[row : row + math.prod(shape)].T.reshape(self.words.shape[1], *shape)
             kind = "f" if dtype.kind == "f" else "i"
             leaves.append(
                 lax.bitcast_convert_type(bits, f"{kind}{bits.dtype.itemsize}").astype(dtype)
@@ -77,6 +77,27 @@ class Shelved(Struct):
 
     def take(self, index: Array) -> Any:
         return take(self, index).unpack()
+
+    def __len__(self) -> int:
+        return len(self.transposed.words)
+
+    def window(self, start: Any, size: int) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), self).unpack()
+
+    def put(self, index: Array, records: Any) -> "Shelved":
+        """Records at indices out of range are dropped."""
+        return put(self, index, Shelved.of(records))
+
+    def overwritten(self, start: Any, records: Any) -> "Shelved":
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0),
+            self,
+            Shelved.of(records),
+        )
+
+    def repeated(self, count: int) -> "Shelved":
+        """Of a single record."""
+        return jax.tree.map(lambda words: jnp.broadcast_to(words, (count, words.shape[1])), self)
 
 
 class Loose(Struct):

@@ -39,7 +39,7 @@ class Roofs(Struct):
 
     @property
     def size(self) -> int:
-        return len(self.records.transposed.words)
+        return len(self.records)
 
 
 class _Proposed(NamedTuple):
@@ -78,7 +78,7 @@ def _propose(
     words, size = Words(source, *counters), roofs.size
     entry = fenced(alias.pick)(words.bits())
     points = fenced(_draw)(target, roofs.records.take(entry & (size - 1)).cells, words)
-    if _is_rounded(target):
+    if is_rounded(target):
         points = jnp.concatenate([points, widened(fenced(target.as_drawn)(points))])
     return _Proposed(entry, points, words.uniform())
 
@@ -87,7 +87,7 @@ def _draw(target: Target, cells: Cells, words: Words) -> Array:
     return target.into_domain(cells.draw(words).reshape(words.shape + target.point.shape))
 
 
-def _is_rounded(target: Target) -> bool:
+def is_rounded(target: Target) -> bool:
     return target.is_widened and is_float(target.point)
 
 
@@ -101,14 +101,14 @@ def _judge(
     cells, weight, core, cap = roofs.records.take(proposed.entry & (size - 1))
     in_core, points = proposed.entry < size, proposed.points[:count]
     evaluated = (~in_core | checks_cores) & (cells.kind != Kind.ATOM.value)
-    ratio = jnp.where(evaluated, _log_ratios(roofs, cells, points, values[:count]), 0)
+    ratio = jnp.where(evaluated, log_ratios(cells, points, values[:count], roofs.tolerance), 0)
     accepted = in_core | (proposed.level * cap <= weight * jnp.exp(ratio) - core)
-    if _is_rounded(target):
-        points = _on_the_support(target, points, values[count:])
+    if is_rounded(target):
+        points = on_the_support(target, points, values[count:])
     return Packed.of((ratio, accepted, evaluated, points))
 
 
-def _on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:
+def on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:
     """Each point rounded to a neighbour at which the density is finite."""
     nearest = fenced(target.as_drawn)(points)
     exact = widened(nearest)
@@ -117,14 +117,12 @@ def _on_the_support(target: Target, points: Array, rounded_values: Array) -> Arr
     return widened(choose(jnp.isfinite(rounded_values), nearest, other))
 
 
-def _log_ratios(roofs: Roofs, cells: Cells, points: Array, value: Array) -> Array:
+def log_ratios(cells: Cells, points: Array, value: Array, tolerance: Any) -> Array:
     """log(target / roof), or how far the target is below the squeeze if it is."""
     height = cells.top - cells.descent(points.reshape(cells.low.shape))
     ratio = log_ratio(value, height)
-    ratio = jnp.where(ratio <= roofs.tolerance, jnp.minimum(ratio, 0), ratio)
+    ratio = jnp.where(ratio <= tolerance, jnp.minimum(ratio, 0), ratio)
     shortfall = -ratio - cells.gap
-    ratio = jnp.where(
-        shortfall > rounding_allowance(value, height) + roofs.tolerance, shortfall, ratio
-    )
+    ratio = jnp.where(shortfall > rounding_allowance(value, height) + tolerance, shortfall, ratio)
     ratio = jnp.where((cells.kind == Kind.EDGE.value) & ~(ratio <= 0), -jnp.inf, ratio)
     return jnp.where(cells.kind == Kind.ATOM.value, 0, ratio)

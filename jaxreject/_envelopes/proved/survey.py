@@ -14,13 +14,14 @@ or to the end of the domain.
 Candidates come in pairs, the two halves of one cut: entries 2i and 2i + 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreject._density.cuts import Root, is_vast, magnitudes, on_grid
+from jaxreject._density.domain import Domain
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._envelopes.cells.shortcut import GENTLE_SLOPE
@@ -103,10 +104,11 @@ def survey_candidates(
     is_gone = excluded | is_on_pole | new.is_repeat
     cells = _settled(cells, probe, bounds, thickness, is_broken, is_gone | is_lost)
 
-    height = jnp.maximum(probe.height, _sibling(probe.height))
+    height = jnp.maximum(probe.height, sibling(probe.height))
     height = jnp.where(height > -jnp.inf, height, parents.height)
     is_edge = (is_broken | root.is_at_reach(new.low, new.high)) & ~is_gone
-    beyond = jnp.where(is_edge, _log_volume_beyond(target, new, thickness), -jnp.inf)
+    assert target.domain is not None
+    beyond = jnp.where(is_edge, log_volume_beyond(target.domain, *new[:2], thickness), -jnp.inf)
     hidden = jnp.fmax(jnp.where(is_lost, height, bounds.upper) + beyond, -jnp.inf)
 
     mass, is_final = cells.log_mass(), new.is_point | is_gone | is_lost
@@ -125,7 +127,7 @@ def survey_candidates(
         noise=jnp.where(speck.upper > probe.height - _LIKE_DENSITY, speck.noise, 0),
         at_pole=at_pole | is_on_pole,
         saw_failure=saw_failure,
-        suspect=bounds.may_be_nan & ~is_final & (_is_wide(new) | ~_is_excused(bounds, probe)),
+        suspect=bounds.may_be_nan & ~is_final & (is_wide(new) | ~is_excused(bounds, probe.point)),
         cuts=parents.cuts + new.on_axis.astype(jnp.int32),
     )
     return survey, _findings(new, bounds, probe)
@@ -159,7 +161,7 @@ def _pole_rule(parents: Survey, new: Candidates, probe: Probe) -> tuple[Array, A
     """
     on_open_end = jnp.any(new.on_axis & (probe.point != new.low), axis=1)
     excluded = new.collapsed & (~(probe.value < jnp.inf) | on_open_end)
-    alone = _sibling(excluded | (probe.value == -jnp.inf))
+    alone = sibling(excluded | (probe.value == -jnp.inf))
     is_pole = new.collapsed & alone & (parents.mass == jnp.inf)
     order = (probe.value - probe.beside) / np.log(2).item()
     order = jnp.where(is_pole & jnp.isfinite(order), jnp.maximum(order, 0), 0)
@@ -175,7 +177,7 @@ def _is_on_pole(new: Candidates, bounds: Enclosure) -> Array:
     is_slab = jnp.any(
         new.on_axis & (far - near < 64 * float(np.finfo(far.dtype).eps) * far), axis=1
     )
-    is_slab &= _sibling(bounds.upper == jnp.inf) & (near.shape[1] > 1) & is_float(new.low)
+    is_slab &= sibling(bounds.upper == jnp.inf) & (near.shape[1] > 1) & is_float(new.low)
     return (new.collapsed | is_slab) & (bounds.upper == jnp.inf) & ~new.is_point
 
 
@@ -196,21 +198,23 @@ def _edge_rule(
     # In several dimensions the search cannot afford to follow a brink down to single floats.
     near, far = magnitudes(new.low, new.high)
     is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
-    is_brink = is_thin & _sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
+    is_brink = is_thin & sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
     is_lost = is_swamped | (is_broken & (is_brink | new.collapsed | (bounds.lower == jnp.inf)))
     is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
     return is_broken | is_lost, is_lost
 
 
-def _log_volume_beyond(target: Target, new: Candidates, thickness: Array) -> Array:
-    """Of each cell stretched out, along the axis for which that is greatest."""
-    assert target.domain is not None
-    widths, far = log_widths(new.low, new.high), magnitudes(new.low, new.high)[1]
-    low, high = (end.astype(far.dtype).reshape(1, -1) for end in target.domain)
-    room = jnp.minimum(new.high - low, high - new.low)
-    length = jnp.minimum(far, room) if is_float(new.low) else jnp.maximum(far, 1)
-    stretch = jnp.log(length) - widths + jnp.where(new.high > new.low, thickness[:, None], 0)
-    return jnp.sum(widths, axis=1) + jnp.max(stretch, axis=1)
+def log_volume_beyond(domain: Domain, low: Array, high: Array, thickness: Any = 0.0) -> Array:
+    """Of each cell stretched out, along the axis for which that is greatest.
+
+    There may be one domain for each cell.
+    """
+    widths, far = log_widths(low, high), magnitudes(low, high)[1]
+    first, last = (end.astype(far.dtype).reshape(-1, low.shape[1]) for end in domain)
+    room = jnp.minimum(high - first, last - low)
+    length = jnp.minimum(far, room) if is_float(low) else jnp.maximum(far, 1)
+    owed = jnp.where(high > low, jnp.reshape(thickness, (-1, 1)), 0)
+    return jnp.sum(widths, axis=1) + jnp.max(jnp.log(length) - widths + owed, axis=1)
 
 
 def _log_share_wasted(target: Target, cells: Cells) -> Array:
@@ -231,19 +235,19 @@ def _findings(new: Candidates, bounds: Enclosure, probe: Probe) -> Findings:
         failed = probe.failed_twice
         certain = failed & ((bounds.upper == -jnp.inf) | (bounds.lower == jnp.inf))
     return Findings(
-        certain & ~_is_excused(bounds, probe), failed & bounds.may_overflow, probe.point
+        certain & ~is_excused(bounds, probe.point), failed & bounds.may_overflow, probe.point
     )
 
 
-def _is_excused(bounds: Enclosure, probe: Probe) -> Array:
-    is_far = (jnp.max(jnp.abs(probe.point), axis=1) > _FAR) & (probe.point.shape[1] > 1)
+def is_excused(bounds: Enclosure, points: Array) -> Array:
+    is_far = (jnp.max(jnp.abs(points), axis=1) > _FAR) & (points.shape[1] > 1)
     return bounds.may_overflow | is_far
 
 
-def _is_wide(new: Candidates) -> Array:
+def is_wide(new: Candidates) -> Array:
     near, far = magnitudes(new.low, new.high)
     return jnp.any(far > 16 * near, axis=1)
 
 
-def _sibling(values: Array) -> Array:
+def sibling(values: Array) -> Array:
     return values.reshape(-1, 2)[:, ::-1].ravel()

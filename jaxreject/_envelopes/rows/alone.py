@@ -1,0 +1,155 @@
+"""Serve rows one by one: first under a few cells of their own, and failing that under a full table.
+
+The few cells settle a row only if they prove it sound, or show a fault that the full rules would be
+sure to find. So a row's status is the one that `from_density` would give it.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.family import Family, Row
+from jaxreject._engine.outcome import Request
+from jaxreject._envelopes.proved.build import prove_envelope
+from jaxreject._envelopes.proved.refinement import default_capacity
+from jaxreject._envelopes.proved.survey import log_volume_beyond
+from jaxreject._envelopes.rows.cover import Cover, cover, flat_domains, make_lanes, slots_for
+from jaxreject._envelopes.rows.pieces import Lanes
+from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
+from jaxreject._envelopes.rows.table import Masses, RowTable, weigh
+from jaxreject._jax.arrays import choose, is_float, on_accelerator, power_of_two_above, take
+from jaxreject._jax.fences import materialize
+from jaxreject._jax.loops import while_loop
+from jaxreject._jax.ranks import Ranks
+from jaxreject._status import Cause, Fault
+
+_OWN_WORDS, _FULL_WORDS = 1, 2
+_MOST_ATTEMPTS = 1024  # at the least rate that is sound, all fail with odds of e^-40
+_STEP_OPERATIONS = 1 << 17
+_SURELY_HIDDEN = 1e-2  # of the roofs' mass: ten times what the full rules allow at a pole
+
+
+def most_waste(family: Family) -> float:
+    """Of the mass under the squeezes. One more cut costs as much as several attempts."""
+    return 6.0 if family.target.dimension == 1 else 24.0
+
+
+def width_for(family: Family) -> int:
+    """Lanes served at once. Their cells should stay in the cache."""
+    target = family.target
+    widest = min(_STEP_OPERATIONS / (target.cost * target.dimension**2), 2**15 / slots_for(target))
+    widest *= 64 if on_accelerator() else 1
+    return min(power_of_two_above(max(widest, 8)), power_of_two_above(family.size))
+
+
+def serve_alone(family: Family, streams: Streams, sheet: Sheet, most_steps: Any) -> Sheet:
+    """A step serves one group of rows. Those that would hold up their group wait for a later one."""
+    width = width_for(family)
+
+    def serve_stage(carry: tuple[Array, Array, Sheet]) -> tuple[Array, Array, Sheet]:
+        stage, steps, sheet = carry
+        waiting = Ranks.of(sheet.causes == stage)
+
+        def serve_group(carry: tuple[Array, Sheet]) -> tuple[Array, Sheet]:
+            ranks = carry[0] * width + jnp.arange(width, dtype=jnp.int32)
+            rows = materialize(jnp.where(ranks < waiting.total, waiting.positions(ranks), -1))
+            patience = jnp.where(stage == Stage.OWN_CELLS.value, jnp.sum(rows >= 0) // 16, 0)
+            return carry[0] + 1, carry[1].written(rows, *_serve(family, streams, rows, patience))
+
+        groups = jnp.minimum((waiting.total + (width - 1)) // width, steps)
+        sheet = while_loop(lambda carry: carry[0] < groups, serve_group, (jnp.int32(0), sheet))[1]
+        return stage - 1, steps - groups, sheet
+
+    start = (jnp.int32(Stage.OWN_CELLS), jnp.int32(most_steps), sheet)
+    return while_loop(lambda carry: carry[0] > Stage.FULL_BUILD.value, serve_stage, start)[2]
+
+
+def _serve(
+    family: Family, streams: Streams, indices: Array, patience: Array
+) -> tuple[Fault, Array, Array]:
+    """Each row's ending, and the counts of proposals and evaluations."""
+    rows = family.take(jnp.maximum(indices, 0))
+    lanes = make_lanes(family, rows, None, flat_domains(family, rows))
+    empty = jax.vmap(lambda row: family.given(row).domain_fault())(rows)
+    is_live = (indices >= 0) & ~empty.found
+    cells = cover(family, lanes, is_live, 0.9 * most_waste(family), patience)
+    masses = weigh(family.target, cells)
+    waits = Fault.when(cells.is_unfinished, Stage.MORE_CELLS.value, empty.point, empty.amount)
+    fault = Fault.first(empty, waits, _sure_fault(family, lanes, cells, masses))
+    is_sound = is_live & ~fault.found & masses.is_sound(most_waste(family))
+    table = RowTable.of(cells, masses.roofs)
+    is_drawn, draws, attempts = _draw(family, streams, table, lanes.least, indices, is_sound)
+    ending = Fault.when(~is_drawn, Stage.FULL_BUILD.value, draws, empty.amount)
+    return fault.otherwise(ending), attempts, attempts
+
+
+def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> Fault:
+    shape, zero = (-1, *family.target.point.shape), jnp.zeros_like(masses.roofs)
+    is_void = (masses.roofs == -jnp.inf) & (masses.hidden == -jnp.inf)
+    fault = Fault.first(
+        Fault.when(cells.is_undefined, Cause.NOT_A_NUMBER, cells.undefined_at.reshape(shape), zero),
+        Fault.when(is_void, Cause.NO_MASS, lanes.root.low.reshape(shape), zero),
+    )
+    if family.target.dimension > 1:
+        return fault
+    # The density itself, at the reach or beside a pole, shows whether the mass there is real.
+    piece = cells.at(masses.most_hidden, jnp.arange(cells.width, dtype=jnp.int32))
+    (low, high), root = piece.cells[:2], lanes.root
+    point = jnp.where(root.open_above & (high >= root.high), high, low)
+    volume = log_volume_beyond(lanes.domain, low, high)
+    cause = jnp.int32(Cause.IMPROPER_TAIL if is_float(low) else Cause.BEYOND_INTEGERS)
+    if is_float(low):
+        at_pole = (low / 2 + high / 2, piece.cells.log_volume, jnp.int32(Cause.HEAVY_POLE))
+        point, volume, cause = choose(piece.at_pole, at_pole, (point, volume, cause))
+    point = point.reshape(shape)
+    value = jax.vmap(family.formula)(point, lanes.least)
+    log_share = value + volume - masses.roofs + 1e3 * np.finfo(value.dtype).eps * abs(value)
+    is_sure = (piece.at_pole | root.is_at_reach(low, high)) & jnp.isfinite(value)
+    is_sure &= (log_share > math.log(_SURELY_HIDDEN)) & (masses.roofs > -jnp.inf)
+    return fault.otherwise(Fault.when(is_sure, cause, point, jnp.exp(jnp.minimum(log_share, 0))))
+
+
+def _draw(
+    family: Family, streams: Streams, table: RowTable, rows: Row, indices: Array, is_open: Array
+) -> tuple[Array, Array, Array]:
+    """Which rows got a draw, the draws, and the attempts made. A row that meets a fault gets none."""
+    lanes = jnp.arange(len(indices), dtype=jnp.int32)
+
+    def attempt(carry: Any) -> Any:
+        number, is_open, is_drawn, draws, attempts = carry
+        made = table.attempt(family, rows, lanes, streams.words(_OWN_WORDS, indices, number))
+        accepted, failed = materialize((made.accepted, made.fault.found))
+        draws = choose(is_open, made.fault.point, draws)
+        attempts += jnp.sum(is_open, dtype=jnp.int32)
+        still_open = is_open & ~accepted & ~failed
+        return number + 1, still_open, is_drawn | (is_open & accepted), draws, attempts
+
+    point, zero = family.target.point, jnp.int32(0)
+    start = (zero, is_open, lanes < 0, jnp.zeros((len(lanes), *point.shape), point.dtype), zero)
+    end = while_loop(lambda carry: carry[1].any() & (carry[0] < _MOST_ATTEMPTS), attempt, start)
+    return end[2:]
+
+
+def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: Any) -> Sheet:
+    """A step serves one row, as `from_density` would."""
+    waiting = Ranks.of(sheet.causes == Stage.FULL_BUILD.value)
+
+    def serve(carry: tuple[Array, Sheet]) -> tuple[Array, Sheet]:
+        row = waiting.positions(carry[0][None])
+        target = family.given(family.take(row[0]))
+        table, _ = prove_envelope(target, capacity=default_capacity(target))
+        request = Request(streams.source_of(_FULL_WORDS, row[0]), None, None, np.False_, 1, 8)
+        draws, tally, _ = table.fill(target, request)
+        draw = take(draws, 0).astype(target.point.dtype)
+        ending = tally.fault._replace(point=jnp.where(tally.fault.found, tally.fault.point, draw))
+        endings = jax.tree.map(lambda leaf: leaf[None], ending)
+        return carry[0] + 1, carry[1].written(
+            row, endings, tally.proposed.low, tally.evaluations.low
+        )
+
+    steps = jnp.minimum(waiting.total, most_steps)
+    return while_loop(lambda carry: carry[0] < steps, serve, (jnp.int32(0), sheet))[1]

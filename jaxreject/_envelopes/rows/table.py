@@ -1,0 +1,143 @@
+"""Weigh each lane's cells, judge whether they can be trusted, and draw from them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._density.cuts import magnitudes
+from jaxreject._density.family import Family, Row
+from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import MOST_ON_ONE_FLOAT, NEGLIGIBLE
+from jaxreject._engine.outcome import ratio_fault
+from jaxreject._engine.queue import Attempts
+from jaxreject._envelopes.cells.alias import TOTAL
+from jaxreject._envelopes.cells.attempts import is_rounded, log_ratios, on_the_support
+from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._envelopes.rows.cover import MOST_HIDDEN, Cover, greatest_in_block
+from jaxreject._envelopes.rows.pieces import Piece
+from jaxreject._jax.arrays import default_float, is_float, take
+from jaxreject._jax.fences import fenced, materialize
+from jaxreject._jax.words import Words
+from jaxreject._status import Cause
+
+
+class Masses(NamedTuple):
+    """Logs of sums over each lane's cells."""
+
+    roofs: Array
+    cores: Array
+    hidden: Array
+    on_floats: Array  # a generous bound on what rounding puts on one float
+    most_hidden: Array  # a slot
+
+    def is_sound(self, most_waste: float) -> Array:
+        """Roofs this near their squeezes also show that rounding in the formula is slight."""
+        is_sound = jnp.isfinite(self.cores) & (self.roofs - self.cores < math.log1p(most_waste))
+        is_sound &= self.hidden - self.cores < math.log(MOST_HIDDEN)
+        return is_sound & (self.on_floats - self.cores < math.log(MOST_ON_ONE_FLOAT))
+
+
+def weigh(target: Target, cover: Cover) -> Masses:
+    none = jnp.full(cover.width, -jnp.inf, default_float())
+
+    def peaks(so_far: Any, slot: Array, block: Piece) -> Any:
+        mass = jnp.maximum(so_far[0], jnp.max(block.mass, axis=0))
+        return mass, greatest_in_block(so_far[1], slot, block.hidden)
+
+    peak, (hidden, slot) = cover.fold(peaks, (none, (none, jnp.zeros(cover.width, jnp.int32))))
+    shift = jnp.where(jnp.isfinite(peak), peak, 0)
+
+    def add(sums: Array, _: Array, block: Piece) -> Array:
+        roof, core, lost = (
+            jnp.exp(v - shift[None]) for v in (block.mass, block.core, block.hidden)
+        )
+        terms = jnp.stack([roof, core, lost, roof * _share_on_one_float(target, block.cells)])
+        return sums + jnp.sum(terms, axis=1)
+
+    roofs, cores, lost, on_floats = shift[None] + jnp.log(
+        cover.fold(add, jnp.zeros((4, len(peak))))
+    )
+    return Masses(roofs, cores, jnp.maximum(lost, hidden), on_floats, slot)
+
+
+def _share_on_one_float(target: Target, cells: Cells) -> Any:
+    if not is_float(cells.low):
+        return 0.0
+    limits = np.finfo(target.drawn.dtype)
+    spacing = float(limits.eps) * magnitudes(cells.low, cells.high)[1] + float(limits.tiny)
+    shares = (1 + abs(cells.slope)) * spacing / (cells.high - cells.low)
+    return jnp.fmin(jnp.max(shares, axis=-1), 1)
+
+
+class RowTable(NamedTuple):
+    """Each cell has a whole number of units, at least its share of `TOTAL`."""
+
+    cover: Cover
+    ends: Array  # the units up to and including each cell, laid out as the pieces are
+    log_unit: Array
+
+    @staticmethod
+    def of(cover: Cover, log_masses: Array) -> "RowTable":
+        headroom = 64 * float(np.finfo(log_masses.dtype).eps) * (1 + abs(log_masses))
+        log_unit = log_masses + headroom - math.log(TOTAL - cover.slots)
+
+        def add(so_far: Any, slot: Array, block: Piece) -> tuple[Array, Array]:
+            ends, total = so_far
+            units = jnp.exp(block.mass - log_unit[None]).astype(jnp.uint32) + 1
+            units = materialize(jnp.where(block.mass > log_masses[None] + NEGLIGIBLE, units, 0))
+            sums = total[None] + jnp.cumsum(units, axis=0, dtype=jnp.uint32)
+            return lax.dynamic_update_slice_in_dim(ends, sums, slot, 0), sums[-1]
+
+        ends = jnp.full((cover.slots, cover.width), TOTAL, jnp.uint32)
+        ends = cover.fold(add, (ends, jnp.zeros(cover.width, jnp.uint32)))[0]
+        return RowTable(cover, ends.ravel(), log_unit)
+
+    def attempt(
+        self, family: Family, rows: Row, lanes: Array, words: Words, shifts: Any = 0.0
+    ) -> Attempts:
+        """One for each row, in its lane. The roofs bound the log-density less its shift."""
+        slot, units = self._pick(lanes, materialize(words.bits() >> 1))
+        piece = self.cover.at(slot, lanes)
+        points = fenced(piece.cells.draw)(words)
+        values, points = _evaluate(family, rows, points)
+        ratio = log_ratios(piece.cells, points[0], values - shifts, 0.0)
+        ratio = jnp.where(units > 0, ratio, -jnp.inf)
+        weight = jnp.exp(piece.mass - take(self.log_unit, lanes) + ratio)
+        fault = ratio_fault(points[1], ratio, Cause.OUTSIDE_CELL_BOUNDS)
+        accepted = (words.uniform() * units.astype(weight.dtype) < weight) & ~fault.found
+        return Attempts(fault, accepted, units > 0)
+
+    @fenced
+    def _pick(self, lanes: Array, word: Array) -> tuple[Array, Array]:
+        """The slot that holds each word, and its units. Words beyond the last cell get none."""
+        slots, width = self.cover.slots, self.cover.width
+
+        def end(slot: Array) -> Array:
+            return take(self.ends, slot * width + lanes)
+
+        def halve(done: Array, slot: Array) -> Array:
+            ahead = slot + (slots >> (done + 1)).astype(jnp.int32)
+            return jnp.where(end(ahead - 1) <= word, ahead, slot)
+
+        start = 0 * (end(0 * lanes) <= word).astype(jnp.int32)  # typed as the result is
+        slot = lax.fori_loop(jnp.int32(0), slots.bit_length() - 1, halve, start)
+        before = jnp.where(slot > 0, end(jnp.maximum(slot - 1, 0)), 0)
+        return slot, jnp.where((word < end(slot)) & (end(slot) < TOTAL), end(slot) - before, 0)
+
+
+@fenced
+def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The log-density at flat points; and those points, in their shape and as they are drawn."""
+
+    def evaluate(row: Row, point: Array) -> tuple[Array, tuple[Array, Array]]:
+        target = family.given(row)
+        drawn = point = point.reshape(target.point.shape)
+        if is_rounded(target):
+            drawn = on_the_support(target, point, target.formula(target.as_drawn(point)))
+        return target.log_density(point), (point, drawn)
+
+    return jax.vmap(evaluate)(rows, points)
