@@ -42,7 +42,9 @@ def random_effect_rows(rows, seed=0):
     rng = np.random.default_rng(seed)
     offsets = rng.standard_normal((rows, 20), np.float32)
     logits = offsets + rng.standard_normal((rows, 1), np.float32)
-    return (rng.random((rows, 20), np.float32) * (1 + np.exp(-logits)) < 1).astype(np.float32), offsets
+    return (rng.random((rows, 20), np.float32) * (1 + np.exp(-logits)) < 1).astype(
+        np.float32
+    ), offsets
 
 
 def bump(x, centre):

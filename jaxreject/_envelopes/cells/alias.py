@@ -1,6 +1,6 @@
 """Walker's alias method on integer weights, so that the table is exact in any float width."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +21,15 @@ class Alias(NamedTuple):
 
     columns: Array
 
-    def pick(self, word: Array) -> Array:
-        size = len(self.columns)
+    def pick(self, word: Array, table: Any = 0) -> Array:
+        """If `columns` holds several tables, in rows, `table` says which to read."""
+        size = self.columns.shape[-1]
         bits = size.bit_length() - 1
         own = word >> (32 - bits)
-        column = take(self.columns, own.astype(jnp.int32))
+        place = own.astype(jnp.int32)
+        column = take(
+            self.columns.ravel(), place if self.columns.ndim == 1 else table * size + place
+        )
         is_own = ((word << bits) | (2 * size - 1)) < column
         return jnp.where(is_own, own, column & (size - 1)).astype(jnp.int32)
 

@@ -166,13 +166,30 @@ def make_table(
     tolerance: Any = 0.0,
     log_normalizer: Any = np.nan,
 ) -> CellTable:
-    """Weigh the cells, which number a power of two. Rounding weights up only raises the roof.
+    """The cells number a power of two. `log_normalizer` is an estimate, for the acceptance rate."""
+    weighed, units, log_mass = weigh_cells(cells, fault.found)
+    shortcut = Shortcut.of(target, cells, build_alias(units))
+    open_share = jnp.sum(jnp.where(shortcut.usable, 0, units), dtype=jnp.uint32) / float(TOTAL)
+    rate = jnp.where(fault.found, jnp.nan, jnp.minimum(jnp.exp(log_normalizer - log_mass), 1))
+    rates = jnp.stack([rate, open_share]).astype(jnp.float32)
+    return CellTable(
+        Roofs(Shelved.of(weighed), jnp.asarray(tolerance, log_mass.dtype), violation),
+        shortcut,
+        log_mass,
+        rates,
+        fault,
+        guarantee,
+    )
 
-    `log_normalizer` is an estimate, for the acceptance rate.
+
+def weigh_cells(cells: Cells, is_spoiled: Any) -> tuple[Weighed, Array, Array]:
+    """Also the whole units of every core and then of every cap, and the log of the mass in all.
+
+    Rounding weights up only raises the roof.
     """
     log_masses = unfused(Cells.log_mass, cells)
     peak = jnp.max(log_masses)
-    relative = jnp.where(fault.found, 0, jnp.exp(log_masses - peak))
+    relative = jnp.where(is_spoiled, 0, jnp.exp(log_masses - peak))
     headroom = _HEADROOM * float(np.finfo(relative.dtype).eps)
     scale = (TOTAL - len(relative)) * (1 - headroom) / jnp.maximum(jnp.sum(relative), 1)
     # Computed once, so that a cell's weight and its whole units cannot round apart.
@@ -180,26 +197,11 @@ def make_table(
     alive = weight > scale * np.exp(NEGLIGIBLE).item()
     whole = jnp.where(alive, weight.astype(jnp.uint32) + 1, 0)
     core = jnp.where(weight >= 1, weight * jnp.exp(-cells.gap), 0).astype(jnp.uint32)
-    assigned, heaviest = fold(total(whole), first((log_masses == peak) | fault.found))
+    assigned, heaviest = fold(total(whole), first((log_masses == peak) | is_spoiled))
     slack = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL) - assigned, 0)
     cap = whole - core + slack
-    units = jnp.concatenate([core, cap])
-    shortcut = Shortcut.of(target, cells, build_alias(units))
-    records = Shelved.of(
-        Weighed(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
-    )
-    log_mass = peak + jnp.log(float(TOTAL) / scale)
-    open_share = jnp.sum(jnp.where(shortcut.usable, 0, units), dtype=jnp.uint32) / float(TOTAL)
-    rate = jnp.where(fault.found, jnp.nan, jnp.minimum(jnp.exp(log_normalizer - log_mass), 1))
-    rates = jnp.stack([rate, open_share]).astype(jnp.float32)
-    return CellTable(
-        Roofs(records, jnp.asarray(tolerance, weight.dtype), violation),
-        shortcut,
-        log_mass,
-        rates,
-        fault,
-        guarantee,
-    )
+    weighed = Weighed(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
+    return weighed, jnp.concatenate([core, cap]), peak + jnp.log(float(TOTAL) / scale)
 
 
 def _within_budget(output: Rows, tally: Tally, budget: Count, skip: Any) -> Outcome:

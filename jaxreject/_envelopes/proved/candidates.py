@@ -9,7 +9,6 @@ from jax import Array
 from jaxreject._density.cuts import cut, is_vast, magnitudes
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.arrays import is_float
-from jaxreject._jax.fences import fenced_record
 
 _WORTHWHILE_GAIN = 0.05
 _TIE = 1e-6  # so that rounding does not choose between the axes of a symmetric target
@@ -43,7 +42,6 @@ class Candidates(NamedTuple):
         return is_flat & (self.step > 0) & is_float(self.low)
 
 
-@fenced_record
 def halves(parents: Cells, drawn: Any) -> Candidates:
     """`parents` repeats each cell once for each of its candidates."""
     low, high = parents.low, parents.high

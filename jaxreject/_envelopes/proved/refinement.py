@@ -29,7 +29,7 @@ from jaxreject._envelopes.proved.survey import (
 )
 from jaxreject._intervals import Enclosure, enclose
 from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take, truncated
-from jaxreject._jax.fences import record_kernel
+from jaxreject._jax.fences import fenced_record, record_kernel
 from jaxreject._jax.folds import first, fold, greatest, least, log_total, total
 from jaxreject._jax.hosting import shared
 from jaxreject._jax.loops import while_loop
@@ -121,7 +121,7 @@ def _choose(
     most_hunts = min(_NAN_HUNTS_PER_AXIS * target.dimension, len(survey.mass) // 4)
     plan = _plan(survey, state.hunts < most_hunts, batch)
     parents = state.survey.take(jnp.repeat(plan.chosen, tries))
-    new = halves(parents.cells, target.drawn.dtype)
+    new = fenced_record(halves)(parents.cells, target.drawn.dtype)
     corners = _boxes(root, new, jax.tree.map(lambda leaf: leaf[::tries], parents.cells))
     return _Cutting(plan, parents, new), [end.reshape(-1, *target.point.shape) for end in corners]
 
@@ -135,7 +135,7 @@ def _cover(
     speck = _speck(jax.tree.map(lambda leaf: leaf[count:], bounds), len(cutting.plan.chosen), count)
     bounds = jax.tree.map(lambda leaf: leaf[:count], bounds)
     bounds = bounds._replace(slope=bounds.slope.reshape(new.low.shape))
-    cells = tightest_cells(new.low, new.high, bounds)
+    cells = fenced_record(tightest_cells)(new.low, new.high, bounds)
     phases = (round * 61 + jnp.arange(count, dtype=jnp.int32) // 2) & 1023
     return cells, bounds, speck, probe_points(target, cells, new, phases)
 

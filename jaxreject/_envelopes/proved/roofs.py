@@ -7,10 +7,8 @@ from jax import Array
 from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._intervals import Enclosure
 from jaxreject._jax.arrays import choose, is_float
-from jaxreject._jax.fences import fenced_record
 
 
-@fenced_record
 def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
     """The flat or the tilted roof, whichever wastes less."""
     volume = jnp.sum(log_widths(low, high), axis=1)

@@ -17,7 +17,7 @@ from jaxreject._engine.outcome import Request
 from jaxreject._envelopes.proved.build import prove_envelope
 from jaxreject._envelopes.proved.refinement import default_capacity
 from jaxreject._envelopes.proved.survey import log_volume_beyond
-from jaxreject._envelopes.rows.cover import Cover, cover, flat_domains, make_lanes, slots_for
+from jaxreject._envelopes.rows.cover import Cover, cover, flat_domains, make_lanes
 from jaxreject._envelopes.rows.pieces import Lanes
 from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.table import Masses, RowTable, weigh
@@ -29,7 +29,7 @@ from jaxreject._status import Cause, Fault
 
 _OWN_WORDS, _FULL_WORDS = 1, 2
 _MOST_ATTEMPTS = 1024  # at the least rate that is sound, all fail with odds of e^-40
-_STEP_OPERATIONS = 1 << 17
+_STEP_OPERATIONS = 1 << 16
 _SURELY_HIDDEN = 1e-2  # of the roofs' mass: ten times what the full rules allow at a pole
 
 
@@ -41,7 +41,9 @@ def most_waste(family: Family) -> float:
 def width_for(family: Family) -> int:
     """Lanes served at once. Their cells should stay in the cache."""
     target = family.target
-    widest = min(_STEP_OPERATIONS / (target.cost * target.dimension**2), 2**15 / slots_for(target))
+    widest = min(
+        _STEP_OPERATIONS / (target.cost * target.dimension**2), 256 if target.dimension == 1 else 32
+    )
     widest *= 64 if on_accelerator() else 1
     return min(power_of_two_above(max(widest, 8)), power_of_two_above(family.size))
 
@@ -73,7 +75,7 @@ def _serve(
 ) -> tuple[Fault, Array, Array]:
     """Each row's ending, and the counts of proposals and evaluations."""
     rows = family.take(jnp.maximum(indices, 0))
-    lanes = make_lanes(family, rows, None, flat_domains(family, rows))
+    lanes = make_lanes(family, rows, flat_domains(family, rows))
     empty = jax.vmap(lambda row: family.given(row).domain_fault())(rows)
     is_live = (indices >= 0) & ~empty.found
     cells = cover(family, lanes, is_live, 0.9 * most_waste(family), patience)
@@ -117,11 +119,10 @@ def _draw(
     family: Family, streams: Streams, table: RowTable, rows: Row, indices: Array, is_open: Array
 ) -> tuple[Array, Array, Array]:
     """Which rows got a draw, the draws, and the attempts made. A row that meets a fault gets none."""
-    lanes = jnp.arange(len(indices), dtype=jnp.int32)
 
     def attempt(carry: Any) -> Any:
         number, is_open, is_drawn, draws, attempts = carry
-        made = table.attempt(family, rows, lanes, streams.words(_OWN_WORDS, indices, number))
+        made = table.attempt(family, rows, streams.words(_OWN_WORDS, indices, number))
         accepted, failed = materialize((made.accepted, made.fault.found))
         draws = choose(is_open, made.fault.point, draws)
         attempts += jnp.sum(is_open, dtype=jnp.int32)
@@ -129,7 +130,13 @@ def _draw(
         return number + 1, still_open, is_drawn | (is_open & accepted), draws, attempts
 
     point, zero = family.target.point, jnp.int32(0)
-    start = (zero, is_open, lanes < 0, jnp.zeros((len(lanes), *point.shape), point.dtype), zero)
+    start = (
+        zero,
+        is_open,
+        jnp.zeros_like(is_open),
+        jnp.zeros((len(indices), *point.shape), point.dtype),
+        zero,
+    )
     end = while_loop(lambda carry: carry[1].any() & (carry[0] < _MOST_ATTEMPTS), attempt, start)
     return end[2:]
 

@@ -20,8 +20,9 @@ from jaxreject._density.family import Family, Row
 from jaxreject._density.target import Target
 from jaxreject._envelopes.proved.candidates import best_halves
 from jaxreject._envelopes.rows.pieces import Halved, Lanes, Piece, halve, unbounded_root
+from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._jax.arrays import choose, on_accelerator, take, truncated
-from jaxreject._jax.fences import fenced, fenced_record, materialize
+from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.packing import Shelved
 
@@ -71,8 +72,8 @@ class _Covering(NamedTuple):
 
 
 def slots_for(target: Target) -> int:
-    """Enough to reach a scalar's pole from both sides, or the tails in every orthant."""
-    return {1: 128, 2: 512}.get(target.dimension, 1024)
+    """Enough to reach a scalar's pole from both sides, or to follow a ridge out to the reach."""
+    return 128 if target.dimension == 1 else 4096
 
 
 def flat_domains(family: Family, rows: Row) -> Domain:
@@ -80,9 +81,11 @@ def flat_domains(family: Family, rows: Row) -> Domain:
     return Domain(*(end.reshape(len(end), -1) for end in ends))
 
 
-def make_lanes(family: Family, least: Row, most: Row | None, domain: Domain) -> Lanes:
+def make_lanes(
+    family: Family, least: Row, domain: Domain, most: Row | None = None, shear: Shear | None = None
+) -> Lanes:
     root = jax.vmap(lambda ends: make_root(ends, family.target.drawn.dtype))(domain)
-    return materialize(Lanes(least, most, domain, root))
+    return materialize(Lanes(least, most, shear, domain, root))
 
 
 def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patience: Any) -> Cover:
@@ -121,7 +124,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
     return end._replace(is_unfinished=end.is_unfinished & (end.used < slots))
 
 
-@fenced_record
+@fenced
 def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> Any:
     """Each lane's best pair of halves, their urgencies, its new cores, and any NaN in it."""
     old, tries = state.cover, len(halved.waste) // len(state.cores)
@@ -191,7 +194,7 @@ def _most_urgent(urgency: Array, used: Array) -> tuple[Array, Array]:
 
 
 def _block(slots: int) -> int:
-    return slots if on_accelerator() else _BLOCK
+    return slots if on_accelerator() else max(_BLOCK, slots // 32)
 
 
 def _over_blocks(read: Callable[[T, Array], T], start: T, used: Array, size: int) -> T:

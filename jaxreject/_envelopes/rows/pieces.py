@@ -21,9 +21,10 @@ from jaxreject._envelopes.cells.geometry import Cells, Kind
 from jaxreject._envelopes.proved.candidates import Candidates, halves
 from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._envelopes.proved.survey import is_excused, is_wide, log_volume_beyond, sibling
+from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._intervals import Enclosure, enclose
 from jaxreject._jax.arrays import choose, default_float, is_float, tree_zeros
-from jaxreject._jax.fences import fenced_record
+from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import cond
 
 _INSET = 2.0**-12  # of a cell: probes stay off its faces, where 0 / 0 is harmless
@@ -34,7 +35,8 @@ class Lanes(NamedTuple):
 
     least: Row
     most: Row | None  # the far corner of a box of rows
-    domain: Domain  # flat, and holding that of every row in the lane
+    shear: Shear | None  # with a box of rows
+    domain: Domain  # flat, in the cells' frame, and holding that of every row in the lane
     root: Root
 
 
@@ -77,8 +79,8 @@ def unbounded_root(lanes: Lanes) -> Piece:
 
 def halve(family: Family, lanes: Lanes, parents: Piece, turn: Array) -> Halved:
     """`lanes` and `parents` repeat each entry once per candidate. `turn` moves the probes."""
-    new = halves(parents.cells, family.target.drawn.dtype)
-    bounds = fenced_record(_bounds)(family, lanes, new)
+    new = fenced(halves)(parents.cells, family.target.drawn.dtype)
+    bounds = fenced(_bounds)(family, lanes, new)
     cells, drift = _cells(new, bounds)
     failed, probe = cond(
         jnp.any(bounds.may_be_nan),
@@ -91,17 +93,21 @@ def halve(family: Family, lanes: Lanes, parents: Piece, turn: Array) -> Halved:
 def _bounds(family: Family, lanes: Lanes, new: Candidates) -> Enclosure:
     shape = family.target.point.shape
 
-    def bound(low: Array, high: Array, least: Row, most: Row | None) -> Enclosure:
-        low, high = low.reshape(shape), high.reshape(shape)
-        if most is None:
-            found = enclose(lambda x: family.formula(x, least), low, high)
-        else:
-            found = enclose(lambda both: family.formula(*both), (low, least), (high, most))
+    def bound(low: Array, high: Array, lane: Lanes) -> Enclosure:
+        def joint(point: Array, row: Row) -> Array:
+            assert lane.shear is not None
+            return family.formula(lane.shear.moved(point, row).reshape(shape), row)
+
+        if lane.most is not None:
+            return enclose(lambda both: joint(*both), (low, lane.least), (high, lane.most))
+        ends = low.reshape(shape), high.reshape(shape)
+        found = enclose(lambda point: family.formula(point, lane.least), *ends)
         return found._replace(slope=found.slope.ravel())
 
-    return jax.vmap(bound)(new.low, new.high, lanes.least, lanes.most)
+    return jax.vmap(bound)(new.low, new.high, lanes)
 
 
+@fenced
 def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
     """Roofs at the centre of the box of rows, and their drift."""
     slope, drift = jnp.split(bounds.slope, [new.low.shape[1]], axis=1)
@@ -118,7 +124,6 @@ def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
     return choose(is_flat, (flat, jnp.zeros_like(drift)), (cells, drift))
 
 
-@fenced_record
 def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[Array, Array]:
     """Whether the density fails near either of two opposite corners, and where.
 
@@ -129,33 +134,30 @@ def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[
         bits = first_bit + np.arange(like.size, dtype=np.int32).reshape(like.shape)
         return (turn >> bits) & 1 == 1
 
-    def at(low: Array, high: Array, row: Row, is_opposite: Array) -> tuple[Array, Array]:
+    def at(low: Array, high: Array, lane: Lanes, sides: Array) -> tuple[Array, Array]:
+        row, shear = lane.least, lane.shear
+        if lane.most is not None and shear is not None:
+            pairs = enumerate(zip(row, lane.most, strict=True))
+            row = tuple(jnp.where(pattern(a, i) ^ sides[1], a, b) for i, (a, b) in pairs)
+            low, high = shear.moved(low, row), shear.moved(high, row)
         target = family.given(row)
         assert target.domain is not None
         first, last = (end.ravel() for end in target.domain)
         low, high = jnp.maximum(low, first), jnp.minimum(high, last)
         inset = (high - low) * _INSET if is_float(low) else 0
-        point = jnp.where(pattern(low, 0) ^ is_opposite, high - inset, low + inset)
+        point = jnp.where(pattern(low, 0) ^ sides[0], high - inset, low + inset)
         failed = ~(target.log_density(point.reshape(target.point.shape)) < jnp.inf)
         return failed & jnp.all(low < high if is_float(low) else low <= high), point
 
-    def corner(least: Row, most: Row | None, is_opposite: Array) -> Row:
-        if most is None:
-            return least
-        pairs = enumerate(zip(least, most, strict=True))
-        return tuple(jnp.where(pattern(a, i) ^ is_opposite, a, b) for i, (a, b) in pairs)
-
     def probe(sides: Array) -> tuple[Array, Array]:
-        def one(low: Array, high: Array, least: Row, most: Row | None) -> tuple[Array, Array]:
-            return at(low, high, corner(least, most, sides[1]), sides[0])
-
-        return jax.vmap(one)(new.low, new.high, lanes.least, lanes.most)
+        return jax.vmap(at, (0, 0, 0, None))(new.low, new.high, lanes, sides)
 
     sides = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)[: 2 if lanes.most is None else 4]
     failed, points = jax.vmap(probe)(sides)
     return jnp.any(failed, axis=0), choose(failed[0], points[0], points[1])
 
 
+@fenced
 def _surveyed(
     family: Family,
     lanes: Lanes,

@@ -20,12 +20,8 @@ from jaxreject._engine.devices import replicate, row_axes, shard_count
 from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome
 from jaxreject._envelopes.rows.alone import serve_alone, serve_in_full
-from jaxreject._envelopes.rows.buckets import (
-    SAMPLED_ROWS,
-    can_share,
-    make_buckets,
-    serve_from_buckets,
-)
+from jaxreject._envelopes.rows.buckets import SAMPLED_ROWS, can_share, make_buckets
+from jaxreject._envelopes.rows.shared import serve_from_buckets
 from jaxreject._envelopes.rows.sheet import NO_ROW, Sheet, Stage, Streams
 from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import choose, take, tree_zeros

@@ -15,10 +15,11 @@ from jaxreject._engine.acceptance import MOST_ON_ONE_FLOAT, NEGLIGIBLE
 from jaxreject._engine.outcome import ratio_fault
 from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.alias import TOTAL
-from jaxreject._envelopes.cells.attempts import is_rounded, log_ratios, on_the_support
+from jaxreject._envelopes.cells.attempts import Weighed, is_rounded, log_ratios, on_the_support
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.rows.cover import MOST_HIDDEN, Cover, greatest_in_block
 from jaxreject._envelopes.rows.pieces import Piece
+from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.words import Words
@@ -96,20 +97,14 @@ class RowTable(NamedTuple):
         ends = cover.fold(add, (ends, jnp.zeros(cover.width, jnp.uint32)))[0]
         return RowTable(cover, ends.ravel(), log_unit)
 
-    def attempt(
-        self, family: Family, rows: Row, lanes: Array, words: Words, shifts: Any = 0.0
-    ) -> Attempts:
-        """One for each row, in its lane. The roofs bound the log-density less its shift."""
+    def attempt(self, family: Family, rows: Row, words: Words) -> Attempts:
+        """One in each lane."""
+        lanes = jnp.arange(self.cover.width, dtype=jnp.int32)
         slot, units = self._pick(lanes, materialize(words.bits() >> 1))
         piece = self.cover.at(slot, lanes)
-        points = fenced(piece.cells.draw)(words)
-        values, points = _evaluate(family, rows, points)
-        ratio = log_ratios(piece.cells, points[0], values - shifts, 0.0)
-        ratio = jnp.where(units > 0, ratio, -jnp.inf)
-        weight = jnp.exp(piece.mass - take(self.log_unit, lanes) + ratio)
-        fault = ratio_fault(points[1], ratio, Cause.OUTSIDE_CELL_BOUNDS)
-        accepted = (words.uniform() * units.astype(weight.dtype) < weight) & ~fault.found
-        return Attempts(fault, accepted, units > 0)
+        weight = jnp.where(units > 0, jnp.exp(piece.mass - self.log_unit), 0)
+        chosen = Weighed(piece.cells, weight, jnp.zeros_like(weight), units.astype(weight.dtype))
+        return attempt_in(family, rows, chosen, False, words)
 
     @fenced
     def _pick(self, lanes: Array, word: Array) -> tuple[Array, Array]:
@@ -129,15 +124,34 @@ class RowTable(NamedTuple):
         return slot, jnp.where((word < end(slot)) & (end(slot) < TOTAL), end(slot) - before, 0)
 
 
-@fenced
-def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The log-density at flat points; and those points, in their shape and as they are drawn."""
+def attempt_in(
+    family: Family,
+    rows: Row,
+    chosen: Weighed,
+    in_core: Any,
+    words: Words,
+    shear: Shear | None = None,
+    shifts: Any = 0.0,
+) -> Attempts:
+    """One for each row, in its chosen cell. The roofs bound the log-density less its shift."""
+    cells, weight, core, cap = chosen
+    points = fenced(cells.draw)(words)
+    values, draws = _evaluate(family, rows, shear.moved(points, rows) if shear else points)
+    ratio = jnp.where(weight > 0, log_ratios(cells, points, values - shifts, 0.0), -jnp.inf)
+    fault = ratio_fault(draws, materialize(ratio), Cause.OUTSIDE_CELL_BOUNDS)
+    accepted = in_core | (words.uniform() * cap < weight * jnp.exp(fault.amount) - core)
+    return Attempts(fault, accepted & ~fault.found, weight > 0)
 
-    def evaluate(row: Row, point: Array) -> tuple[Array, tuple[Array, Array]]:
+
+@fenced
+def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, Array]:
+    """The log-density at flat points; and those points as they are drawn."""
+
+    def evaluate(row: Row, point: Array) -> tuple[Array, Array]:
         target = family.given(row)
         drawn = point = point.reshape(target.point.shape)
         if is_rounded(target):
             drawn = on_the_support(target, point, target.formula(target.as_drawn(point)))
-        return target.log_density(point), (point, drawn)
+        return target.log_density(point), drawn
 
     return jax.vmap(evaluate)(rows, points)
