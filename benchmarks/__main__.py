@@ -2,6 +2,7 @@
 
 python -m benchmarks                  every module, into docs/benchmarks.md
 python -m benchmarks proved per_row   only these, printed
+python -m benchmarks proved --write   and their tables replaced in the page
 python -m benchmarks --also PYTHON    also drawing and waiting under another interpreter's JAX
 """
 
@@ -28,7 +29,8 @@ SECTIONS = {
     "waiting": "Set-up",
     "set_up": "",
     "given_proposal": "A given proposal",
-    "per_row": "One draw per parameter set",
+    "proved_rows": "One draw per parameter set",
+    "per_row": "",
     "gradients": "Gradients",
     "higher_dimensions": "Higher dimensions",
     "literature": "The literature's targets",
@@ -44,7 +46,8 @@ INTRODUCTION = """\
 # Benchmarks
 
 This page is written by `python -m benchmarks{options}`, run from a checkout after
-`pip install ".[benchmarks]"`. It takes about three quarters of an hour.
+`pip install ".[benchmarks]"`. It takes about an hour. With names of modules and `--write`, it
+measures only their tables again.
 
 {machine}
 
@@ -110,19 +113,32 @@ def write_page(other_python: str | None) -> None:
     draw_summary(found, DOCS / "images" / "benchmarks.png")
 
 
+def rewrite(table: Table) -> None:
+    path, title = DOCS / "benchmarks.md", f"### {table.title}"
+    parts = re.split(r"^(?=##)", path.read_text(), flags=re.MULTILINE)
+    titles = [part.partition("\n")[0] for part in parts]
+    if title not in titles:
+        raise SystemExit(f"{path.name} has no heading `{title}`. Add it, or write the whole page.")
+    parts[titles.index(title)] = table.markdown() + "\n"
+    path.write_text("".join(parts).rstrip() + "\n")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("modules", nargs="*", metavar="|".join([*SECTIONS, "headlines"]))
     parser.add_argument("--also", metavar="PYTHON")
+    parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.modules) - {*SECTIONS, "headlines"}:
         parser.error(f"unknown modules: {', '.join(sorted(unknown))}")
     OTHER_PYTHONS.extend(filter(None, [options.also]))
     print(machine() + "\n")
     for module in options.modules:
-        list(tables(module))
+        for table in tables(module):
+            if options.write:
+                rewrite(table)
     if not options.modules:
         write_page(options.also)
     return 0

@@ -11,13 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreject._api.constructors import from_density, from_log_concave
+from jaxreject._api.each import prove_each
 from jaxreject._api.sampler import Sampler
+from jaxreject._autodiff.attach import Variation
+from jaxreject._autodiff.draws import differentiable
 from jaxreject._density.domain import domain_ends
+from jaxreject._density.family import Columns
 from jaxreject._density.precision import PRECISIONS, make_targets, with_tangents_of
 from jaxreject._density.target import LogDensity, check_args
 from jaxreject._density.tracing import Traced
-from jaxreject._jax.arrays import as_array, as_float, default_float, is_traced, take
+from jaxreject._jax.arrays import as_array, as_float, default_float, detach, is_traced, take
 from jaxreject._jax.pytrees import Skeleton, is_array
+from jaxreject._jax.rules import with_rule
 from jaxreject._jax.wide import unseal
 from jaxreject._jax.words import check_key
 
@@ -34,13 +39,15 @@ except ImportError as error:
 __all__ = ["Density"]
 
 _CELLS = 256  # inference builds an envelope at every step, and quadrature needs few cells
+_LARGE_BATCH, _FEW_DRAWS = 256, 64  # where `sample_each` beats a table for each element
 
 
 class Density(Distribution):
     """The normalised law of `exp(log_density(x, *args))` on an interval.
 
     It serves as a prior, a likelihood or a reparameterised guide. One envelope is built for each
-    element of `batch_shape`, however many draws or observations share it.
+    element of `batch_shape`, however many draws or observations share it. A few draws from each
+    element of a large batch are made as by `sample_each`.
 
     Args:
         log_density: Takes one scalar point and one scalar from each of `args`. Close over data
@@ -95,13 +102,35 @@ class Density(Distribution):
         return constraints.less_than(high) if has_high else constraints.real
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = (*sample_shape, *self.batch_shape)
+        key, shape = check_key(key), (*sample_shape, *self.batch_shape)
+        envelopes = math.prod(self._parameter_shape())
+        is_large = envelopes >= _LARGE_BATCH and 0 < math.prod(shape) <= envelopes * _FEW_DRAWS
+        if is_large and not self._log_concave:
+            return with_rule(_tangent_of_draws, detach(self)._draw_each(key, shape), self)
 
         def draw(sampler: Sampler, key: Array, slots: Array) -> Array:
             return sampler.sample(key, len(slots)).samples
 
-        keys = jax.random.split(check_key(key), math.prod(self._parameter_shape()))
-        return self._per_envelope(draw, jnp.zeros(shape), keys)
+        return self._per_envelope(draw, jnp.zeros(shape), jax.random.split(key, envelopes))
+
+    def _draw_each(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Only what varies over the batch goes in the rows, since few parameters share best."""
+        skeleton, varying = Skeleton.of((self._args, self._ends), lambda leaf: leaf.size > 1)
+
+        def parameters(row: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf.reshape(()), skeleton.filled(row))
+
+        def log_density(x: Array, *row: Array) -> Array:
+            return _call(x, *self._function, *parameters(row)[0])
+
+        def ends(*row: Array) -> Any:
+            return parameters(row)[1]
+
+        columns = Columns([jnp.broadcast_to(leaf, shape).ravel() for leaf in varying])
+        moves = any(end.size > 1 for end in self._ends)
+        domain = ends if moves else [end.reshape(()) for end in self._ends]
+        result = prove_each(key, log_density, columns, domain, precision=self._precision)
+        return result.samples.reshape(shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -141,6 +170,16 @@ class Density(Distribution):
         # A single envelope stays out of vmap, where a failure could not raise.
         rows = lane(*take(lanes, 0)) if math.prod(own) == 1 else jax.vmap(lane)(*lanes)
         return rows.reshape(points.shape).transpose(np.argsort(order).tolist())
+
+
+def _tangent_of_draws(draws: Array, density: Density, tangents: list[Any]) -> list[Array]:
+    """That of draws from each element's own sampler, which is built only for this."""
+    variation = Variation(density, tuple(tangent is not None for tangent in tangents))
+
+    def moved(density: Density) -> Array:
+        return density._per_envelope(lambda s, _, x: differentiable(x, s._parts()), draws)
+
+    return [variation.derivative(moved, [t for t in tangents if t is not None])]
 
 
 def _call(x: Array, visible: Traced, exact: Traced, *args: Any) -> Any:

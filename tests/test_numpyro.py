@@ -12,6 +12,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import optimize, stats
 
 from jaxreject.numpyro import Density
+from tests import targets
 from tests.checks import DRAWS, SIGMAS, assert_follows
 
 pytestmark = pytest.mark.slow
@@ -144,3 +145,15 @@ def test_traced_ends_may_be_infinite():
     np.testing.assert_allclose(x, [1 + 2 * share, 1 + np.exp(0.5), 3 - np.exp(0.5), 0.5], 1e-6)
     np.testing.assert_allclose(log_slope, [np.log(2 * share * (1 - share)), 0.5, 0.5, 0], 1e-5)
     assert inside.all() and np.allclose(back, 0.5)
+
+
+@pytest.mark.slow
+def test_a_large_batch_is_drawn_row_by_row_and_keeps_its_derivative(key):
+    def draw(shapes, count):
+        return Density(targets.gamma, (0, jnp.inf), args=(shapes,)).sample(key, (count,))
+
+    shapes = jnp.linspace(1, 10, 100_000)
+    assert_follows(stats.gamma.cdf(draw(shapes, 2), shapes).ravel(), stats.uniform.cdf)
+    shapes = jnp.linspace(1, 10, 256)
+    draws, slopes = jax.jit(lambda a: jax.jvp(lambda a: draw(a, 1)[0], (a,), (a * 0 + 1,)))(shapes)
+    np.testing.assert_allclose(slopes, jax.lax.random_gamma_grad(shapes, draws), rtol=2e-3)

@@ -37,19 +37,22 @@ def without_derivative(result: Result, parameters: PyTree) -> Result:
 
 
 def with_derivative(result: Result, parts: Parts) -> Result:
-    """Let derivatives through scalar draws, by implicit reparameterisation; refuse the rest.
-
-    A draw keeps its quantile: dx = -dF(x) / f(x) (Figurnov, Mohamed and Mnih, 2018).
-    """
-    target, exact, envelope, *_ = parts
+    """Let derivatives through scalar draws, and refuse the rest."""
+    target, _, envelope, *_ = parts
     if is_eager():
         return result
     if not is_traced(target) or not has_quadrature(target, envelope):
         return without_derivative(result, (target, envelope.edges()))
-    samples = attach(
-        _implicit_rule, result.samples, (target,), (exact,), (envelope, result.samples)
-    )
+    samples = differentiable(result.samples, parts)
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
+
+
+def differentiable(draws: Array, parts: Parts) -> Array:
+    """By implicit reparameterisation (Figurnov, Mohamed and Mnih, 2018).
+
+    A draw keeps its quantile: dx = -dF(x) / f(x).
+    """
+    return attach(_implicit_rule, draws, (parts.visible,), (parts.exact,), (parts.envelope, draws))
 
 
 def _implicit_rule(

@@ -141,6 +141,7 @@ def _cover_boxes(family: Family, least: list[Array], most: list[Array], like: Ro
         return (carry[0] < 3) & (jnp.mean(carry[1]) > _FEW_FAILURES)
 
     still = jnp.zeros((*centre.shape, family.target.dimension), dtype)
+    once = jax.jit(once)  # so that it is traced only once
     nothing = tree_zeros(jax.eval_shape(once, most, still))
     return while_loop(goes_on, next_round, (jnp.int32(0), jnp.ones(width, bool), nothing))[2]
 
