@@ -140,7 +140,9 @@ def few_parameters() -> Table:
     ]
     rows = []
     for job, rival, proved, other, *check in cases:
-        (cost, theirs), first = costs({"ours": proved, rival: other}, *check, repeats=3)
+        (cost, theirs), first = costs(
+            {"ours": proved, rival: other}, *check, repeats=1 if proved is cases[-1][2] else 5
+        )
         rows.append([job, cost, rival, theirs, cost / theirs, first])
     odd = race({"odd": each(targets.gamma, outlying, domain=POSITIVE, throw=False), "plain": ours})
     require_fit(

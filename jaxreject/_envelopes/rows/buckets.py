@@ -1,8 +1,8 @@
 """Rows with like parameters share an envelope.
 
 A sample of the rows gives each parameter a grid, and each box of the grid is covered as one lane.
-Any function of the parameters alone may be taken from a log-density, so the roofs' mean drift across
-the box is taken out, and only each cell's departure from it is wasted.
+Any function of the parameters alone may be taken from a log-density, so the roofs' mean drift
+across the box is taken out, and only each cell's departure from it is wasted.
 """
 
 import itertools
@@ -39,7 +39,8 @@ from jaxreject._jax.loops import cond, while_loop
 
 SAMPLED_ROWS = 4096
 _MOST_PARAMETERS = 3
-_WASTE = 0.5  # a bound, which the cells beat several times over
+_MARGIN = 6  # sampled rows: beyond that much again lie about 1 in 64 of those outside the sample
+_WASTE = 0.1  # a bound, which the cells beat several times over
 _MOST_DRIFT = (
     5.0  # how much further apart the drift may move a bucket's roofs and squeezes, in logs
 )
@@ -77,8 +78,9 @@ def can_share(family: Family, rows: int) -> bool:
 
 def make_buckets(family: Family, sample: Row, rows: int) -> Buckets:
     parameters = parameters_of(sample)
-    # Building a bucket costs as much as some hundreds of draws, and halving one saves a few percent.
-    count = math.sqrt(rows) * (0.5 if len(parameters) == 1 else 2)
+    # Building a bucket costs as much as some hundreds of draws, and halving one saves a few
+    # percent.
+    count = math.sqrt(rows) * (1 / 3 if len(parameters) == 1 else 2)
     count = min(count, _MOST_PIECES / slots_for(family.target))
     steps = max(int(count ** (1 / len(parameters))), 2)
     edges = [_edges(values, steps) for values in parameters]
@@ -197,7 +199,15 @@ def _edges(values: Array, steps: int) -> Array:
     even = np.linspace(0, 1, steps + 1)
     shares = (even + (1 - np.cos(np.pi * even)) / 2) / 2
     ranks = jnp.round(shares.astype(np.float32) * jnp.maximum(jnp.sum(is_valid) - 1, 0))
-    return jnp.nan_to_num(take(ordered, ranks.astype(jnp.int32)), posinf=0)
+    edges = take(ordered, ranks.astype(jnp.int32))
+    if is_float(values):
+        # A little further out, for the rows beyond the sample. Zero is often a limit, so not past
+        # it.
+        ends = edges[::steps]
+        inner = take(ordered, jnp.clip(jnp.array([_MARGIN, jnp.sum(is_valid) - 1 - _MARGIN]), 0))
+        further = 2 * ends - inner
+        edges = edges.at[::steps].set(jnp.where(further * ends > 0, further, ends))
+    return jnp.nan_to_num(edges, posinf=0, neginf=0)
 
 
 def _thresholds(edges: Array) -> Array:

@@ -1,8 +1,8 @@
 """Cover many targets at once, with a few cells each.
 
-At each step every lane halves its most urgent cell, until its roofs are near enough to its squeezes.
-The lanes move in step, so the second half always goes to the next free slot. A lane's cells do not
-depend on the other lanes.
+At each step every lane halves its most urgent cell, until its roofs are near enough to its
+squeezes. The lanes move in step, so the second half always goes to the next free slot. A lane's
+cells do not depend on the other lanes.
 """
 
 import math
@@ -29,8 +29,8 @@ from jaxreject._jax.packing import Shelved
 T = TypeVar("T")
 
 MOST_HIDDEN = 1e-6  # a tenth of what the full rules allow, since these are rougher
-_HUNTING_STEPS = 32
-_SUSPICION = 4.0  # while hunting, a cell that may be NaN is cut until it is e^4 times lighter
+_MOST_HUNTS = 4  # cuts of cells of any mass where a probe met NaN, for each axis
+_WARY_STEPS, _SUSPICION = 32, 4.0  # at first, a cell that may be NaN counts e^4 times as much
 _BLOCK = 16  # slots read at once. Most lanes use few, so loops stop at the last one used
 
 
@@ -69,6 +69,7 @@ class _Covering(NamedTuple):
     urgency: Array
     cores: Array  # the log of the mass under each lane's squeezes
     chosen: Array
+    hunts: Array
 
 
 def slots_for(target: Target) -> int:
@@ -102,7 +103,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
         old, is_active = state.cover, state.cover.is_unfinished
         parents = old.at(jnp.repeat(state.chosen, tries), jnp.repeat(own, tries))
         halved = halve(family, repeated, parents, old.used)
-        (first, second), urgencies, cores, undefined = _best(halved, parents, state, weight)
+        (first, second), urgencies, cores, hunts, undefined = _best(halved, parents, state, weight)
         places = jnp.where(is_active, state.chosen * width + own, -1)
         pieces = old.pieces.put(places, first).overwritten(old.used * width, second)
         urgency = state.urgency.at[state.chosen, own].set(urgencies[0], mode="promise_in_bounds")
@@ -111,7 +112,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
         worst, chosen = _most_urgent(urgency, used)
         is_wasteful = worst + jnp.log(used.astype(worst.dtype) / most_waste) > cores
         new = Cover(pieces, used, is_active & is_wasteful & ~undefined[0], *undefined)
-        return _Covering(new, urgency, cores, chosen)
+        return _Covering(new, urgency, cores, chosen, hunts)
 
     def goes_on(state: _Covering) -> Array:
         return (jnp.sum(state.cover.is_unfinished) > patience) & (state.cover.used < slots)
@@ -120,15 +121,16 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
     spare = Shelved.of(_emptied(take(root, own[:1]))).repeated(slots * width)
     start = Cover(spare.overwritten(0, root), jnp.int32(1), is_live, own < 0, lanes.root.low)
     urgency = jnp.full((slots, width), -jnp.inf, root.mass.dtype)
-    end = while_loop(goes_on, step, _Covering(start, urgency, urgency[0], 0 * own)).cover
+    end = while_loop(goes_on, step, _Covering(start, urgency, urgency[0], 0 * own, 0 * own)).cover
     return end._replace(is_unfinished=end.is_unfinished & (end.used < slots))
 
 
 @fenced
 def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> Any:
-    """Each lane's best pair of halves, their urgencies, its new cores, and any NaN in it."""
+    """Each lane's best pair of halves, their urgencies, its new cores and hunts, and any NaN in it."""
     old, tries = state.cover, len(halved.waste) // len(state.cores)
-    urgency = _urgency(halved, weight, old.used < _HUNTING_STEPS)
+    is_hunted = halved.is_hunted & jnp.repeat(state.hunts < _MOST_HUNTS * tries // 2, tries)
+    urgency = jnp.where(is_hunted, jnp.inf, _urgency(halved, weight, old.used < _WARY_STEPS))
     found = halved.is_undefined.reshape(-1, tries) & old.is_unfinished[:, None]
     place = jnp.argmax(found, axis=1) + tries * jnp.arange(old.width)
     undefined = choose(old.is_undefined, old[3:], (found.any(axis=1), take(halved.probe, place)))
@@ -137,24 +139,24 @@ def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> An
         costs = jnp.fmax(halved.waste, jnp.where(pieces.at_pole, -jnp.inf, pieces.hidden + weight))
         before = jnp.repeat(take(state.urgency.ravel(), _places(state)), tries)
         best = best_halves(parents.cells, before, parents.cuts, halved.step, costs)
-        pieces, urgency = take((pieces, urgency), best)
+        pieces, urgency, is_hunted = take((pieces, urgency, is_hunted), best)
     first, second = (jax.tree.map(lambda leaf, i=i: leaf[i::2], pieces) for i in (0, 1))
     cores = _exchanged(state.cores, parents.core[::tries], first.core, second.core)
     second = choose(old.is_unfinished, second, _emptied(second))
-    return (first, second), (urgency[::2], urgency[1::2]), cores, undefined
+    hunts = state.hunts + jnp.sum(is_hunted.reshape(-1, 2), axis=1, dtype=jnp.int32)
+    return (first, second), (urgency[::2], urgency[1::2]), cores, hunts, undefined
 
 
 def _places(state: _Covering) -> Array:
     return state.chosen * state.cover.width + jnp.arange(state.cover.width, dtype=jnp.int32)
 
 
-def _urgency(halved: Halved, weight: float, is_hunting: Array) -> Array:
+def _urgency(halved: Halved, weight: float, is_wary: Array) -> Array:
     """The log of what a cut could save. Its last bits go, so that rounding does not break ties."""
     pieces = halved.pieces
     can_cut = (pieces.upper > -jnp.inf) & jnp.any(pieces.cells.high > pieces.cells.low, axis=1)
-    urgency = halved.waste + jnp.where(halved.may_be_nan & is_hunting, _SUSPICION, 0)
+    urgency = halved.waste + jnp.where(halved.may_be_nan & is_wary, _SUSPICION, 0)
     urgency = jnp.fmax(urgency, jnp.where(can_cut, pieces.hidden + weight, -jnp.inf))
-    urgency = jnp.where(halved.is_hunted & is_hunting, jnp.inf, urgency)
     return truncated(urgency, 40)
 
 

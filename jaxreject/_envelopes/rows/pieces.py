@@ -1,8 +1,8 @@
 """Halve one cell in each lane, and bound the halves.
 
 A *lane* is one row, or a box of rows. Its envelope is a few cells. These rules are a cautious
-shorthand for those of `proved/survey.py`: whatever they cannot dismiss counts as *hidden* mass, and a
-lane with too much of that is not used.
+shorthand for those of `proved/survey.py`: whatever they cannot dismiss counts as *hidden* mass, and
+a lane with too much of that is not used.
 
 Arrays run over lanes, then axes, then the two halves, as `Candidates` do.
 """
@@ -178,7 +178,8 @@ def _surveyed(
     is_edge = is_broken | lanes.root.is_at_reach(new.low, new.high)
     hidden = jnp.where(is_edge, height + log_volume_beyond(lanes.domain, *new[:2]), -jnp.inf)
 
-    # The sliver that holds a pole is not drawn. It hides what its neighbours' roofs would put in it.
+    # The sliver that holds a pole is not drawn. It hides what its neighbours' roofs would put in
+    # it.
     neighbour = jnp.where(sibling(upper) < jnp.inf, sibling(upper), -jnp.inf)
     beside = jnp.maximum(neighbour, parents.beside - 1)
     at_pole = (upper == jnp.inf) & (sibling(upper) < jnp.inf) & _is_sliver(family, new)

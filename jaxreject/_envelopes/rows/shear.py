@@ -1,7 +1,7 @@
 """Let a bucket's cells move with its rows, so that one envelope serves any location.
 
-The cells then lie in x - offset(row), where the offset is linear in the parameters. Any offset gives
-a valid envelope, and the best is the one that leaves the least change in the log-density.
+The cells then lie in x - offset(row), where the offset is linear in the parameters. Any offset
+gives a valid envelope, and the best is the one that leaves the least change in the log-density.
 """
 
 from typing import Any, NamedTuple
