@@ -28,7 +28,7 @@ def each(log_density: Any, *args: Array, **options: Any) -> Callable[[], Array]:
 
 
 def costs(contenders: dict[str, Any], quantiles: Any, *args: Any, repeats: int = 5) -> Any:
-    """Nanoseconds per draw, once each draw's quantile in its own row's law is seen to be uniform."""
+    """Nanoseconds per draw, once the draws' quantiles in their own laws are seen to be uniform."""
     timings = race(contenders, repeats)
     for name, timing in timings.items():
         draws = np.asarray(timing.output)[:_CHECKED]
@@ -67,7 +67,7 @@ def count_quantiles(draws: np.ndarray, rates: np.ndarray, decays: np.ndarray) ->
 
 
 def speeds_by_hand(radii: Array) -> Array:
-    """Under v^2 times the distribution function at rest. It needs x64, since the formula cancels."""
+    """Under v^2 times the distribution function at rest. The formula needs x64."""
     result = rj.sample_each(
         KEY,
         lambda u, r: jnp.nan_to_num(
@@ -258,8 +258,8 @@ print(json.dumps(rows))
 def growth() -> Table:
     return Table(
         "Time and memory against the rows",
-        "The gamma again. Memory is the process's peak during a warm call, less what it held before "
-        "and the output.",
+        "The gamma again. Memory is the process's peak during a warm call, less what it held "
+        "before and the output.",
         ["Rows", "ns per draw", "Scratch, MB"],
         in_a_fresh_process(GROWTH, MALLOC_MMAP_THRESHOLD_="1000000"),
     )

@@ -54,6 +54,9 @@ class Cause(enum.IntEnum):
     ROUNDED_DRAWS = 412
     SLANTED_POLE = 413
     TOO_FEW_PANELS = 414
+    LOOSE_TERMS = 415
+    NOT_DEFINITE = 416
+    LOOSE_TILT = 417
     LIGHT_TAILS = 450
     OUT_OF_REACH = 451
     POLE = 452

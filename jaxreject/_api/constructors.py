@@ -13,15 +13,14 @@ from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import point_in
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, Target, make_target
-from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
-from jaxreject._envelopes.proved.refinement import default_capacity
+from jaxreject._envelopes.choice import prove
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
 from jaxreject._jax.arrays import as_float, detach, is_traced
 from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
-from jaxreject._status import Guarantee
+from jaxreject._status import Cause, Guarantee
 
 _MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
 
@@ -66,7 +65,8 @@ def from_density(
 ) -> Sampler:
     """A sampler whose envelope is proved from the formula alone, by interval arithmetic.
 
-    For any shape of density in one to about five dimensions.
+    For any shape of density in one to about five dimensions. In more, for a sum of terms that
+    each touch few coordinates, and for a normal law on a box. The sampler's repr says which it found.
 
     Args:
         log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
@@ -75,6 +75,7 @@ def from_density(
         args: Pytrees passed on to `log_density`. New values do not recompile.
         discrete: Draw integers. The domain then includes its ends.
         max_cells: The most cells to use. More raise the acceptance rate and the time to build.
+            For a sum of terms in over six dimensions, it is the most for each coordinate.
         precision: "float32" or "float64", in which to evaluate the density. By default float64,
             unless the device or the function does not allow it. The draws' dtype is not affected.
         throw: If false, a failure raises nothing here and becomes the status of `sample`.
@@ -84,18 +85,23 @@ def from_density(
     """
     point = point_in(domain, discrete=discrete)
     visible, target = make_targets(log_density, point, args, domain, precision)
-    if max_cells is None:
-        capacity = default_capacity(target)
-    else:
-        capacity = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
+    if max_cells is not None:
+        max_cells = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
     others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
     with explained_unbounded("from_density", others):
-        table, report = prove_envelope(target, capacity=capacity)
-    if throw:
-        raise_if_found(table.fault, target)
-    if not is_traced(report) and not np.asarray(table.fault.cause):
-        warn_of_doubts(target, report)
-    return Sampler._built_for(visible, table, target)
+        envelope, advice = prove(target, max_cells, _most_values(domain) if discrete else None)
+    if throw and not is_traced(envelope):
+        is_loose = np.isin(envelope.fault.cause, (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL))
+        raise_if_found(envelope.fault, target, advice * bool(is_loose))
+    return Sampler._built_for(visible, envelope, target)
+
+
+def _most_values(domain: Any) -> int | None:
+    """That an integer coordinate can take."""
+    if is_traced(domain):
+        return None
+    low, high = (np.asarray(end, float) for end in domain)
+    return int(min(np.max(high - low, initial=0) + 1, _MOST_CELLS))
 
 
 def from_log_concave(

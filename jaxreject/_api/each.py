@@ -87,7 +87,7 @@ def prove_each(
     parameters, family = make_exact_family(log_density, columns, domain, discrete, precision)
     if not 0 < family.target.dimension <= _MOST_COORDINATES:
         raise ValueError(
-            f"Without a proposal, sample_each draws points of 1 to {_MOST_COORDINATES} coordinates, "
+            f"With no proposal, sample_each draws points of 1 to {_MOST_COORDINATES} coordinates, "
             f"but the ends of domain have shape {family.target.drawn.shape}. If each row has its "
             "own ends, put them in args and give domain as a function of the row. For larger "
             "points use jax.vmap over from_density, or give a proposal and its bound."

@@ -81,7 +81,8 @@ class Sampler(Struct):
 
     def __repr__(self) -> str:
         fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"
-        return f"Sampler({fields}, precision={self.precision})"
+        found = self._envelope.describe() if self._target.dimension > 1 else ""
+        return f"Sampler({fields}, precision={self.precision}{f', found={found!r}' * bool(found)})"
 
     def _parts(self) -> Parts:
         """All that a compiled program needs, once it is known to suit this call."""

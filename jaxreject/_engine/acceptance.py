@@ -11,6 +11,8 @@ NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept te
 # to thirty times its usual size.
 MOST_NOISE = 1.0
 MOST_ON_ONE_FLOAT = 0.1
+MOST_HIDDEN = 1e-5  # of the mass, beyond an edge
+LEAST_RATE = 1e-4
 
 
 def rounding_allowance(*terms: Array) -> Array:

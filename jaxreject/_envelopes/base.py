@@ -66,13 +66,17 @@ class Envelope(Struct, abc.ABC):
         """An estimate, if there is one. It may be read while the envelope is sealed."""
         return None
 
-    @abc.abstractmethod
+    def describe(self) -> str:
+        """What was found about a target in several dimensions."""
+        return ""
+
     def propose(self, key: Array, n: int) -> Array:
         """For pictures: n scalar points from the envelope itself."""
+        raise NotImplementedError("An envelope for scalar targets gives them.")
 
-    @abc.abstractmethod
     def log_heights(self, x: Array) -> tuple[Array, Array]:
         """For pictures: the envelope and the squeeze at scalar points."""
+        raise NotImplementedError("An envelope for scalar targets gives them.")
 
     def boxes(self) -> tuple[Array, Array, Array] | None:
         """For pictures: the low and high corners of its cells, and which are in use."""

@@ -1,6 +1,7 @@
 """Flat and tilted bounds of a function on one box."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -56,22 +57,30 @@ def enclose(fn: Callable[[Any], jax.Array], low: Any, high: Any) -> Enclosure:
         raise TypeError(f"the function must return one float scalar, not {closed.out_avals}")
     lows, highs = jax.tree.leaves(low), jax.tree.leaves(high)
     *firsts, count = np.cumsum([0, *(leaf.size for leaf in lows)]).tolist()
+    with for_bounding():
+        boxes = [
+            box_span(a, b, np.eye(count, a.size, -first, dtype=bool).reshape(count, *a.shape))
+            for a, b, first in zip(lows, highs, firsts, strict=True)
+        ]
+        (result,) = evaluate(closed, boxes, count)
+        return summarise(as_span(result), (count,) if is_joint else low.shape)
+
+
+@contextlib.contextmanager
+def for_bounding() -> Iterator[None]:
     with (
         np.errstate(all="ignore"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        boxes = [_box(*parts, count) for parts in zip(lows, highs, firsts, strict=True)]
-        (result,) = evaluate(closed, boxes, count)
-        return _summarise(as_span(result), (count,) if is_joint else low.shape)
+        yield
 
 
-def _box(low: jax.Array, high: jax.Array, first: int, count: int) -> Span:
-    """Its numbers are those from `first` on, of `count` coordinates."""
+def box_span(low: jax.Array, high: jax.Array, is_own: np.ndarray) -> Span:
+    """`is_own` has a first axis for the entries of a slope, and marks each number's entry."""
     box = Span(low, high + 0 if high is low else high)
     ends = box if fl.is_float(low) else integers.real(box)
     width = ends.hi - ends.lo
-    is_own = np.eye(count, low.size, -first, dtype=bool).reshape(count, *low.shape)
     slope = where(is_own, width[None], 0.0)
     radius = fl.epsilon(width) * width + 2 * fl.tiny(width)
     if fl.is_float(low):
@@ -81,7 +90,8 @@ def _box(low: jax.Array, high: jax.Array, first: int, count: int) -> Span:
     return box.replace(real=ends.replace(form=Form(slope, ends.lo, radius)))
 
 
-def _summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
+def summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
+    """`shape` is that of the slope."""
     x = sp.tighten(x)
     lower, upper = (where(x.has(VOID), -INF, end) for end in (x.lo, x.hi))
     slope, tilted_lower, tilted_upper = np.zeros(shape, x.lo.dtype), lower, upper

@@ -21,9 +21,12 @@ def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
         (graph.variable if isinstance(arg, Span) else graph.constant)(arg, var.aval)
         for arg, var in zip(args, closed.jaxpr.invars, strict=True)
     ]
-    outputs = read_jaxpr(graph, closed, inputs)
+    return run_graph(graph, read_jaxpr(graph, closed, inputs), coordinates)
+
+
+def run_graph(graph: Graph, outputs: Sequence[Node], coordinates: int) -> list[Any]:
     values: dict[Node, Any] = {}
-    steps: dict[Node, int] = {}  # Since the last fence.
+    steps: dict[Node, int] = {}
     varying: set[Node] = set()  # Inside `shard_map`, a known value may still need its cast.
 
     def operand(node: Node) -> Any:
@@ -40,16 +43,22 @@ def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
             values[node] = node.static
         elif not node.dependent:
             values[node] = _run(node, [values[arg] for arg in node.args])
-        elif node.op == "scan":
-            operands = [operand(arg) for arg in node.args]
-            values[node] = loops.scan(evaluate, node.params, operands, coordinates)
         else:
-            result = rules.apply_rule(node, [as_span(operand(arg)) for arg in node.args])
-            steps[node] = 1 + max(steps.get(arg, 0) for arg in node.args)
-            if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Span):
-                result, steps[node] = fences.fence(result), 0
-            values[node] = result
+            values[node] = apply_node(node, list(map(operand, node.args)), steps, coordinates)
     return [values[node] for node in outputs]
+
+
+def apply_node(node: Node, operands: list[Any], steps: dict[Node, int], coordinates: int) -> Any:
+    """Bound a node that depends on the point. `steps` counts those since each one's last fence."""
+    if node.op == "result":
+        return operands[0][node.params["index"]]
+    if node.op == "scan":
+        return loops.scan(evaluate, node.params, operands, coordinates)
+    result = rules.apply_rule(node, list(map(as_span, operands)))
+    steps[node] = 1 + max(steps.get(arg, 0) for arg in node.args)
+    if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Span):
+        result, steps[node] = fences.fence(result), 0
+    return result
 
 
 def as_span(value: Any) -> Span:

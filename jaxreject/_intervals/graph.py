@@ -83,7 +83,8 @@ def _known(value: Array, dtype: Any) -> np.ndarray | None:
 class Graph:
     """Makes nodes, in an order in which they can be evaluated."""
 
-    def __init__(self, is_template: bool = False) -> None:
+    def __init__(self, is_template: bool = False, longest_unrolled: int = 0) -> None:
+        self.longest_unrolled = longest_unrolled  # A `scan` of up to so many steps is written out.
         self.is_template = is_template  # Whether it is only for matching other graphs against.
         self.nodes: list[Node] = []
         self._seen: dict[Hashable, Node] = {}

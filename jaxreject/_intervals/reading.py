@@ -4,6 +4,10 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import lax
+
 from jaxreject._intervals import inlined, library, patterns
 from jaxreject._intervals.graph import Graph, Node
 from jaxreject._jax.jaxprs import CALLS, VARYING_CASTS, called_jaxpr, replay, scan_carries
@@ -39,6 +43,8 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
             return args
         if op == "cond":
             return _branches(graph, eqn, args)
+        if op == "scan" and 0 < eqn.params["length"] <= graph.longest_unrolled:
+            return _unrolled(graph, eqn, args)
         if op == "custom_linear_solve":
             lengths = eqn.params["const_lengths"]
             start = lengths.matvec + lengths.vecmat
@@ -52,6 +58,26 @@ def _equation(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
         params["carried"] = scan_carries(eqn).start, scan_carries(eqn).stop
     results = graph.apply(op, args, None, eqn.primitive, **params)
     return [graph.apply("result", [results], aval, index=i) for i, aval in enumerate(avals)]
+
+
+def _unrolled(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
+    carried, steps = scan_carries(eqn), range(eqn.params["length"])
+
+    def through(function: Any, *nodes: Node) -> list[Node]:
+        types = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in nodes]
+        return read_jaxpr(graph, jax.make_jaxpr(function)(*types), nodes)
+
+    def rows(x: Any) -> list[Any]:
+        return [lax.index_in_dim(x, step, keepdims=False) for step in steps]
+
+    columns = [through(rows, x) for x in args[carried.stop :]]
+    carry, made = args[carried], {}
+    for step in reversed(steps) if eqn.params["reverse"] else steps:
+        inputs = [*args[: carried.start], *carry, *(column[step] for column in columns)]
+        results = read_jaxpr(graph, eqn.params["jaxpr"], inputs)
+        carry, made[step] = results[: len(carry)], results[len(carry) :]
+    outputs = zip(*(made[step] for step in steps), strict=True)
+    return carry + [through(lambda *xs: jnp.stack(xs), *column)[0] for column in outputs]
 
 
 def _branches(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:

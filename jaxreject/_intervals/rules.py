@@ -288,6 +288,10 @@ _GENERAL: dict[str, Rule] = {
 }
 
 
+# Each element of their result depends on that element alone of each operand that is not constant.
+ELEMENTWISE = {*_FLOAT, *_INTEGER, *_BOOLEAN, "convert_element_type", "integer_pow", "round"}
+ELEMENTWISE |= {"provided_equal", "if_whole", "library.interp", "library.searchsorted"}
+
 # These keep a zero or an infinity as it is, so they need not look for one that is gone.
 _PASSING = {"neg", "abs", "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "slice"}
 

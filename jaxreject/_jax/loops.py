@@ -22,6 +22,15 @@ def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) ->
     return lax.while_loop(proceed, lambda value: vary(body(value), axes), vary(carry, axes))
 
 
+def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop` from 0, likewise."""
+    return while_loop(
+        lambda state: state[0] < count,
+        lambda state: (state[0] + 1, body(*state)),
+        (jnp.int32(0), carry),
+    )[1]
+
+
 def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, with both results cast to vary over the same mesh axes."""
     axes = output_axes(lambda: (predicate, if_true(), if_false()))

@@ -126,6 +126,12 @@ class Words:
         odd = [materialize_in_place(self.bits())] if count % 2 else []
         self._spare[()] = [*itertools.chain(*stored), *odd, *self._spare[()]]
 
+    def spread(self, count: int) -> "Words":
+        """Other words, for `count` parts of each proposal, on a new first axis."""
+        first, second, third = (jnp.broadcast_to(c, self.shape)[None] for c in self._counters)
+        parts = jnp.arange(1, count + 1, dtype=jnp.uint32).reshape(-1, *(1,) * len(self.shape))
+        return Words(self._source, first, second, third + parts)
+
     def reserve(self, count: int) -> int:
         """Set aside `count` hashes, for a loop to reach through `resumed`."""
         start, self._used = self._used, self._used + count

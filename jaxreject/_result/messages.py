@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxreject._jax.arrays import blank_value
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
@@ -97,6 +98,20 @@ _TEMPLATES = {
         "the cell budget gives an acceptance rate of about {amount:.1g}, too low to be useful; the "
         "loosest cell is near x = {x}.{dimensions} Raise max_cells, give a smaller domain that "
         f"leaves out any place where terms cancel, or use {_OTHER_METHODS}."
+    ),
+    Cause.LOOSE_TERMS: (
+        "the terms could not be bounded closely enough: the acceptance rate is about {amount:.1g}. "
+        "The loosest ties the coordinates at x = {x}. It may be improper there, or be a ridge that "
+        "is narrow or never ends. Give a centred hierarchy its non-centred form (theta = mu + tau "
+        "* eta), and write a random walk by its steps. Or give a finite domain, or use rj.from_fit."
+    ),
+    Cause.NOT_DEFINITE: (
+        "log_density is a quadratic that does not fall in every direction, so it is no normal law. "
+        "Check the sign and the rank of its matrix. On a finite domain, use rj.from_fit."
+    ),
+    Cause.LOOSE_TILT: (
+        "this normal law is so correlated across its box that the acceptance rate is about "
+        f"{{amount:.1g}}, too low to be useful. Use fewer coordinates, or {_MCMC}."
     ),
     Cause.TOO_FEW_PANELS: (
         "the quadrature cannot follow the density, which has more peaks or jumps than its "
@@ -196,7 +211,15 @@ def describe(
 
 
 def show_point(point: Any) -> str:
+    """Blank coordinates, which a fault does not concern, are left out."""
+
     def show(leaf: Any) -> str:
+        flat = np.ravel(leaf)
+        is_named = (flat == flat) & (
+            flat != blank_value(flat.dtype) if flat.dtype.kind == "i" else True
+        )
+        if is_named.any() and not is_named.all():
+            return f"({', '.join(f'x[{i}] = {flat[i]!s}' for i in np.flatnonzero(is_named)[:12])})"
         return np.array2string(
             np.asarray(leaf),
             separator=", ",

@@ -60,6 +60,9 @@ class CellTable(Envelope):
     def acceptance_rate(self) -> Array:
         return self.rates[..., 0]
 
+    def describe(self) -> str:
+        return "cells"
+
     def audited(self, target: Target) -> "CellTable":
         fault = self.fault.otherwise(audit(target, self.roofs, self.shortcut.alias))
         return dataclasses.replace(self, fault=fault)

@@ -1,5 +1,8 @@
 """Refine, judge whether the cells can be trusted, and make the table."""
 
+import itertools
+import sys
+import traceback
 import warnings
 from typing import NamedTuple
 
@@ -80,6 +83,16 @@ def _padded(cells: Cells) -> Cells:
     return cells._replace(top=cells.top.at[size:].set(-jnp.inf)) if spare else cells
 
 
+def _outside_the_package() -> int:
+    """The `stacklevel` of the user's own call, for the function that asks."""
+    frames = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    return 1 + sum(
+        1 for _ in itertools.takewhile(lambda name: name.startswith("jaxreject"), frames)
+    )
+
+
 def warn_of_doubts(target: Target, report: Report) -> None:
     """For a concrete report on cells that were not refused."""
     noise, share, overflow_at, _ = jax.device_get(report)
@@ -104,4 +117,4 @@ def warn_of_doubts(target: Target, report: Report) -> None:
             "taken to have no mass there. Write it in logs, or give a domain."
         )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warnings.warn(doubt, stacklevel=_outside_the_package())

@@ -37,6 +37,7 @@ from jaxreject._jax.packing import Records, records_of
 from jaxreject._jax.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
+FEW_DIMENSIONS = 8  # beyond which cells can serve only a nearly flat target, so few are tried
 _BUILD_OPERATIONS = 2**31
 _BATCH_OPERATIONS = 2**23  # bounds the memory of one round
 _NAN_HUNTS_PER_AXIS = 128
@@ -80,7 +81,14 @@ def default_capacity(target: Target) -> int:
     dimension = target.dimension
     wanted = {1: 2048, 2: 16384}.get(dimension, 65536)
     affordable = power_of_two_above(_BUILD_OPERATIONS / _cost_of_a_cut(target))
+    if dimension > FEW_DIMENSIONS:
+        return min(4096, max(affordable // 16, 16))
     return min(wanted, max(affordable // 2, 256 * min(dimension, 4)))
+
+
+def can_refine(target: Target) -> bool:
+    """Whether one cut fits in a round."""
+    return _cost_of_a_cut(target) <= _BATCH_OPERATIONS
 
 
 def refine(target: Target, root: Root, capacity: int) -> Refined:

@@ -12,16 +12,14 @@ from jax import Array, lax
 
 from jaxreject._density.cuts import Root, is_vast, magnitudes
 from jaxreject._density.target import Target
-from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
+from jaxreject._engine.acceptance import LEAST_RATE, MOST_HIDDEN, MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._envelopes.proved.survey import Survey
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.folds import fold, greatest, log_total
 from jaxreject._jax.packing import Records
 from jaxreject._status import Cause, Fault
 
-_MOST_HIDDEN = 1e-5
 _MOST_AT_POLE = 1e-3
-_LEAST_RATE = 1e-4
 _LOOSE = 50.0  # the log of how far a roof may stand above its probes
 _WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is as bad as MOST_NOISE
 _MOST_CROWDING = 64
@@ -72,14 +70,14 @@ def judge(
 
     fault = Fault.first(
         Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, at.envelope),
-        Fault.when(sees_edges & (tail > _MOST_HIDDEN), too_far, at.reach, tail),
-        Fault.when(sees_edges & (share.edges > _MOST_HIDDEN), Cause.ARITHMETIC_EDGE, at.edges),
+        Fault.when(sees_edges & (tail > MOST_HIDDEN), too_far, at.reach, tail),
+        Fault.when(sees_edges & (share.edges > MOST_HIDDEN), Cause.ARITHMETIC_EDGE, at.edges),
         Fault.when(on_pole > _MOST_AT_POLE, Cause.HEAVY_POLE, at.poles, on_pole),
         Fault.when(totals.envelope == jnp.inf, unbounded, at.envelope),
         Fault.when(sees_bulk & (noise > MOST_NOISE), Cause.ROUNDED_FORMULA, at.noise, noise / 2),
-        Fault.when(~(rate > _LEAST_RATE), Cause.TOO_FEW_CELLS, at.envelope, rate),
-        Fault.when(share.edge_roofs > _MOST_HIDDEN, Cause.ARITHMETIC_EDGE, at.edge_roofs),
-        Fault.when(tail > _MOST_HIDDEN, too_far, at.reach, tail),
+        Fault.when(~(rate > LEAST_RATE), Cause.TOO_FEW_CELLS, at.envelope, rate),
+        Fault.when(share.edge_roofs > MOST_HIDDEN, Cause.ARITHMETIC_EDGE, at.edge_roofs),
+        Fault.when(tail > MOST_HIDDEN, too_far, at.reach, tail),
         Fault.when(on_float > MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, at.target, on_float),
     )
     return fault, Rounding(noise, on_float), totals.target

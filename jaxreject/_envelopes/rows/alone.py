@@ -49,7 +49,7 @@ def width_for(family: Family) -> int:
 
 
 def serve_alone(family: Family, streams: Streams, sheet: Sheet, most_steps: Any) -> Sheet:
-    """A step serves one group of rows. Those that would hold up their group wait for a later one."""
+    """A step serves one group of rows. Those that would hold it up wait for a later one."""
     width = width_for(family)
 
     def serve_stage(carry: tuple[Array, Array, Sheet]) -> tuple[Array, Array, Sheet]:
@@ -118,7 +118,7 @@ def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> F
 def _draw(
     family: Family, streams: Streams, table: RowTable, rows: Row, indices: Array, is_open: Array
 ) -> tuple[Array, Array, Array]:
-    """Which rows got a draw, the draws, and the attempts made. A row that meets a fault gets none."""
+    """Which rows got a draw, the draws, and the attempts made. A fault ends a row's attempts."""
 
     def attempt(carry: Any) -> Any:
         number, is_open, is_drawn, draws, attempts = carry

@@ -219,7 +219,7 @@ def _thresholds(edges: Array) -> Array:
 
 @fenced
 def _without_drift(covered: _Covered) -> tuple[Cells, Array, Array]:
-    """Cells and hidden mass for every row of a bucket, once the mean drift is taken out; and that."""
+    """Cells and hidden mass for all of a bucket's rows, less the mean drift; and that mean."""
     pieces, shares = _blocks(covered)
     mean, own, inner = _mean(pieces.drift, shares), pieces.cells, covered.domains[1]
     size, off = (jnp.sum(abs(v), axis=-1) / 2 for v in (mean[None], pieces.drift - mean[None]))

@@ -28,7 +28,7 @@ from jaxreject._jax.packing import Shelved
 
 T = TypeVar("T")
 
-MOST_HIDDEN = 1e-6  # a tenth of what the full rules allow, since these are rougher
+HIDDEN_LIMIT = 1e-6  # a tenth of what the full rules allow, since these are rougher
 _MOST_HUNTS = 4  # cuts of cells of any mass where a probe met NaN, for each axis
 _WARY_STEPS, _SUSPICION = 32, 4.0  # at first, a cell that may be NaN counts e^4 times as much
 _BLOCK = 16  # slots read at once. Most lanes use few, so loops stop at the last one used
@@ -97,7 +97,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
     slots, width, tries = slots_for(family.target), len(is_live), 2 * family.target.dimension
     own = jnp.arange(width, dtype=jnp.int32)
     repeated = materialize(jax.tree.map(lambda leaf: jnp.repeat(leaf, tries, axis=0), lanes))
-    weight = math.log(most_waste / MOST_HIDDEN) + 1  # of hidden mass, against waste
+    weight = math.log(most_waste / HIDDEN_LIMIT) + 1  # of hidden mass, against waste
 
     def step(state: _Covering) -> _Covering:
         old, is_active = state.cover, state.cover.is_unfinished
@@ -127,7 +127,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
 
 @fenced
 def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> Any:
-    """Each lane's best pair of halves, their urgencies, its new cores and hunts, and any NaN in it."""
+    """Each lane's best pair of halves, their urgencies, its cores and hunts, and any NaN."""
     old, tries = state.cover, len(halved.waste) // len(state.cores)
     is_hunted = halved.is_hunted & jnp.repeat(state.hunts < _MOST_HUNTS * tries // 2, tries)
     urgency = jnp.where(is_hunted, jnp.inf, _urgency(halved, weight, old.used < _WARY_STEPS))

@@ -17,7 +17,7 @@ from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.alias import TOTAL
 from jaxreject._envelopes.cells.attempts import Weighed, is_rounded, log_ratios, on_the_support
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.rows.cover import MOST_HIDDEN, Cover, greatest_in_block
+from jaxreject._envelopes.rows.cover import HIDDEN_LIMIT, Cover, greatest_in_block
 from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._jax.arrays import default_float, is_float, take
@@ -38,7 +38,7 @@ class Masses(NamedTuple):
     def is_sound(self, most_waste: float) -> Array:
         """Roofs this near their squeezes also show that rounding in the formula is slight."""
         is_sound = jnp.isfinite(self.cores) & (self.roofs - self.cores < math.log1p(most_waste))
-        is_sound &= self.hidden - self.cores < math.log(MOST_HIDDEN)
+        is_sound &= self.hidden - self.cores < math.log(HIDDEN_LIMIT)
         return is_sound & (self.on_floats - self.cores < math.log(MOST_ON_ONE_FLOAT))
 
 

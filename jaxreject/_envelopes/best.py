@@ -1,0 +1,94 @@
+"""Several envelopes for one target, when which is best will be known only once they are built."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.target import Target
+from jaxreject._engine.outcome import Outcome, Request
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.arrays import is_traced, tree_zeros
+from jaxreject._jax.loops import cond
+from jaxreject._status import Cause, Guarantee
+
+# Faults that another kind of envelope might not have.
+_CURABLE = (
+    Cause.UNBOUNDED_CELL,
+    Cause.TOO_FEW_CELLS,
+    Cause.LOOSE_TERMS,
+    Cause.NOT_DEFINITE,
+    Cause.LOOSE_TILT,
+    Cause.HEAVY_POLE,
+    Cause.ARITHMETIC_EDGE,
+)
+
+
+class Either(Envelope):
+    """What a trace makes. An eager build keeps only the better one, which gives the same draws."""
+
+    first: Any
+    second: Any
+    takes_second: Array
+
+    guarantee = Guarantee.PROVED  # type: ignore[assignment]
+
+    @property
+    def log_mass(self) -> Array:
+        return jnp.where(self.takes_second, self.second.log_mass, self.first.log_mass)
+
+    @property
+    def acceptance_rate(self) -> Array:
+        return jnp.where(self.takes_second, self.second.acceptance_rate, self.first.acceptance_rate)
+
+    def describe(self) -> str:
+        if is_traced(self.takes_second) or np.ndim(self.takes_second):
+            return f"{self.first.describe()} or {self.second.describe()}"
+        return (self.second if self.takes_second else self.first).describe()
+
+    def default_block_size(self, target: Target, n: int) -> int:
+        """That of a kind whose draws depend on it."""
+        return (self.second if self.first.has_marks else self.first).default_block_size(target, n)
+
+    def boxes(self) -> tuple[Array, Array, Array] | None:
+        return self.first.boxes()
+
+    def fill(self, target: Target, request: Request) -> Outcome:
+        def fill(envelope: Envelope) -> Outcome:
+            outcome = envelope.fill(target, request)
+            fault = outcome.tally.fault
+            fault = fault._replace(point=fault.point.astype(target.point.dtype))
+            return outcome._replace(tally=outcome.tally._replace(fault=fault))
+
+        return cond(self.takes_second, lambda: fill(self.second), lambda: fill(self.first))
+
+
+def best_of(builders: Sequence[Callable[[], Any]], good_rate: float) -> Any:
+    """Build in turn until one is good enough. If all fail, the first one's fault stands."""
+    best = builders[0]()
+    cause = best.fault.cause
+    for build in builders[1:]:
+        xp: Any = jnp if is_traced(cause) else np
+        cause, rate = xp.asarray(cause), xp.asarray(best.acceptance_rate)
+        is_wanted = xp.isin(cause, np.array(_CURABLE)) | (rate < good_rate)
+        if xp is np and not is_wanted:
+            break
+        other = build() if xp is np else cond(is_wanted, build, functools.partial(_unbuilt, build))
+        is_better = (xp.asarray(other.fault.cause) == 0) & ~(
+            rate >= xp.asarray(other.acceptance_rate)
+        )
+        is_better &= is_wanted
+        cause = xp.where(is_better, 0, cause)
+        best = Either(best, other, is_better) if xp is jnp else other if is_better else best
+    return best
+
+
+def _unbuilt(build: Callable[[], Any]) -> Any:
+    envelope = tree_zeros(jax.eval_shape(build))
+    fault = envelope.fault._replace(cause=jnp.int32(Cause.NO_MASS))
+    return dataclasses.replace(envelope, fault=fault)

@@ -1,0 +1,89 @@
+"""Which proved envelopes suit a target, best first."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxreject._density.target import Target
+from jaxreject._envelopes.best import best_of
+from jaxreject._envelopes.joint.build import prove_product
+from jaxreject._envelopes.joint.forest import Forest, Tangle
+from jaxreject._envelopes.joint.normal import tilt_normal
+from jaxreject._envelopes.joint.structure import Structure, find_structure
+from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
+from jaxreject._envelopes.proved.refinement import FEW_DIMENSIONS, can_refine, default_capacity
+from jaxreject._jax.arrays import is_float, is_traced
+from jaxreject._result import SamplingError
+
+_MOST_COORDINATES, _MOST_DENSE = 20_000, 2_000
+_MOST_ENTRIES = 26_000_000  # about 30 bytes each while building, and 12 after
+_CELLS_PER_COORDINATE = {1: 1024, 2: 192, 3: 56}  # by the size of the largest clique
+_FEWEST_CELLS = 24
+_OWN_CELLS = 6  # up to this dimension, `max_cells` asks for cells in the whole space
+
+
+def prove(target: Target, max_cells: int | None, values: int | None) -> tuple[Any, str]:
+    """The envelope, and why it could use no structure, if so.
+
+    `values` is the most that a discrete coordinate can take, where that is known.
+    """
+    size = target.dimension
+    whole = functools.partial(_cells, target, max_cells or default_capacity(target))
+    if size < 2 or (max_cells and size <= _OWN_CELLS):
+        return whole(), ""
+    if size > _MOST_COORDINATES:
+        raise SamplingError(
+            f"NO_ENVELOPE: the point has {size:,} coordinates, and from_density takes at most "
+            f"{_MOST_COORDINATES:,}. Draw independent parts apart, as by rj.sample_each."
+        )
+    structure = find_structure(target)
+    product, obstacle = _product(target, structure, max_cells, values)
+    normal: list[Callable[[], Any]] = []
+    if structure.is_quadratic and is_float(target.point) and size <= _MOST_DENSE:
+        normal, obstacle = [functools.partial(tilt_normal, target)], ""
+
+    if size <= 3:  # cells accept nearly all here, and seldom need the density
+        return best_of([whole, *normal, *product], 0.5), ""
+    if size <= FEW_DIMENSIONS:
+        return best_of([*normal, *product, whole], 0.8), obstacle
+    if product or normal:
+        return best_of([*product, *normal], 0.3), ""
+    if can_refine(target) or max_cells:
+        return whole(), obstacle
+    raise SamplingError(f"NO_ENVELOPE: no envelope can be proved in {size:,} dimensions.{obstacle}")
+
+
+def _cells(target: Target, capacity: int) -> Any:
+    table, report = prove_envelope(target, capacity=capacity)
+    if not is_traced(report) and not np.asarray(table.fault.cause):
+        warn_of_doubts(target, report)
+    return table
+
+
+def _product(
+    target: Target, structure: Structure, max_cells: int | None, values: int | None
+) -> tuple[list[Callable[[], Any]], str]:
+    """How to build a product of tables, or why none can be."""
+    graph, size = structure.graph, target.dimension
+    if isinstance(graph, Tangle):
+        names = ", ".join(map(str, graph.coordinates))
+        cause = " An index that is traced counts as any index, so close over a NumPy array."
+        return [], (
+            f" Coordinates {names} and perhaps more are tied together, and the terms of a sum can "
+            f"be taken apart only in groups of three.{cause * structure.lacks_indices} Use "
+            "rj.from_fit, or rewrite the model: give a hierarchy its non-centred form, with at most "
+            "two shared parameters."
+        )
+    assert isinstance(graph, Forest)
+    affordable = int((_MOST_ENTRIES / size) ** (1 / graph.width))
+    wanted = min(max_cells or _CELLS_PER_COORDINATE[graph.width], values or affordable)
+    if affordable < min(_FEWEST_CELLS, values or _FEWEST_CELLS):
+        return [], (
+            f" The density is {graph.description}, but its tables would pass the limit of "
+            f"{_MOST_ENTRIES:,} entries. Use fewer coordinates, or MCMC."
+        )
+    cells = max(min(wanted, affordable), 2)
+    build = functools.partial(prove_product, target, indices=structure.indices, cells=cells)
+    return [build] * (graph.width < size), ""

@@ -1,0 +1,1 @@
+"""Proved envelopes in many dimensions, which draw one coordinate after another."""

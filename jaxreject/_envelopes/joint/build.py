@@ -1,0 +1,158 @@
+"""Prove an envelope for a sum of terms that each touch few coordinates.
+
+Each coordinate has its own grid. The terms are bounded on the grids of their own coordinates, and the
+product of those tables is an envelope that can be summed and sampled one coordinate at a time. Its own
+marginals then tell which cells to cut.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._density.cuts import make_root
+from jaxreject._density.domain import Domain
+from jaxreject._density.target import Target
+from jaxreject._engine.acceptance import LEAST_RATE, MOST_HIDDEN
+from jaxreject._envelopes.joint.elimination import Audit, Tables, Traits, audit, sum_up
+from jaxreject._envelopes.joint.entries import Axes, Entries, State, bound_entries
+from jaxreject._envelopes.joint.forest import Forest, plant
+from jaxreject._envelopes.joint.grids import at_reach, refined, whole_axes
+from jaxreject._envelopes.joint.product import TableProduct, whole_units
+from jaxreject._envelopes.joint.structure import Indices, find_terms
+from jaxreject._jax.arrays import blank, is_float, take, tree_zeros
+from jaxreject._jax.compiling import compiled
+from jaxreject._jax.loops import while_loop
+from jaxreject._status import Cause, Fault
+
+_MOST_ROUNDS = 128
+_SUSPECTS = 16
+
+
+class _Gridding(NamedTuple):
+    rounds: Array
+    goes_on: Array
+    axes: Axes
+    entries: Entries
+    inbox: Array
+    found: Audit
+    beyond: Array
+
+
+@compiled
+def prove_product(target: Target, *, indices: Indices, cells: int) -> TableProduct:
+    """`cells` is the most for each coordinate."""
+    target = lax.optimization_barrier(target)
+    terms = find_terms(target, indices)
+    forest = plant(terms.supports, target.dimension)
+    assert isinstance(forest, Forest) and target.domain is not None
+    bound = terms.bounder(forest.roles[forest.places, 0], forest.width)
+    domain = Domain(*(end.ravel()[forest.coordinates] for end in target.domain))
+    root, drawn = make_root(domain, target.drawn.dtype), target.drawn.dtype
+
+    def survey(axes: Axes, entries: Entries) -> tuple[Array, Audit, Array]:
+        tables, traits = sum_up(forest, axes, entries), Traits.of(axes, domain, drawn)
+        found = audit(forest, tables, traits)
+        return tables.inbox, found, at_reach(root, axes, traits, found)
+
+    def refine(state: _Gridding) -> _Gridding:
+        axes = state.axes
+        entries = bound_entries(target, forest, bound, axes, state.entries)
+        inbox, found, beyond = survey(axes, entries)
+        finer = refined(axes, Traits.of(axes, domain, drawn), found, beyond, drawn)
+        goes_on = (jnp.sum(finer.is_used) > jnp.sum(axes.is_used)) & (state.rounds < _MOST_ROUNDS)
+        axes = Axes(jnp.where(goes_on, finer.edges, axes.edges))
+        return _Gridding(state.rounds + 1, goes_on, axes, entries, inbox, found, beyond)
+
+    first = whole_axes(root, cells), Entries.empty(forest, cells)
+    start = _Gridding(
+        jnp.int32(0), jnp.array(True), *first, *tree_zeros(jax.eval_shape(survey, *first))
+    )
+    end = while_loop(lambda state: state.goes_on, refine, start)
+
+    tables = Tables(end.entries, end.axes.log_widths, end.inbox, forest.width)
+    ends, log_mass = whole_units(tables)
+    shape = (
+        end.axes,
+        tables.log_widths,
+        jnp.asarray(forest.cliques),
+        jnp.asarray(forest.places, jnp.int32),
+    )
+    none = Fault.none(target.drawn)
+    envelope = TableProduct(
+        log_mass, jnp.float32(0), none, forest.description, *shape, ends, end.entries.slopes
+    )
+    envelope, bulk, tried = envelope.tried(target)
+    return envelope.with_fault(_judge(target, forest, end, envelope, bulk, tried))
+
+
+def _judge(
+    target: Target,
+    forest: Forest,
+    end: _Gridding,
+    envelope: TableProduct,
+    bulk: Array,
+    tried: Fault,
+) -> Fault:
+    """The rules of `proved/verdict.py`. A point names only the coordinates that are to blame."""
+    found, rate = end.found, envelope.rate
+    is_useful = rate > LEAST_RATE
+    middles = _middles(end.axes)
+
+    def named(coordinates: Any, cells: Any) -> Array:
+        values = middles.at[coordinates, cells].get(mode="clip").astype(bulk.dtype)
+        point = blank(bulk.ravel()).at[coordinates].set(values, mode="drop")
+        return point[forest.places].reshape(bulk.shape)
+
+    def heaviest(shares: Array) -> Array:
+        return named(*jnp.unravel_index(jnp.argmax(shares), shares.shape))
+
+    def hides(shares: Array, cause: Cause, copies: int = 1) -> Fault:
+        share = jnp.sum(shares) / (copies * rate)
+        return Fault.when(
+            is_useful & (share > MOST_HIDDEN), cause, heaviest(shares), jnp.minimum(share, 1)
+        )
+
+    is_unbounded = jnp.any(found.unbounded > 0)
+    spreads = np.sum(forest.cliques < len(forest.cliques), axis=1)  # of equal losses, the widest
+    worst = take(forest.cliques, jnp.argmax(found.loss * (1 + 1e-3 * spreads)))
+    tied = named(worst, take(jnp.argmax(found.mass, axis=1), jnp.minimum(worst, len(middles) - 1)))
+    too_far = Cause.IMPROPER_TAIL if is_float(bulk) else Cause.BEYOND_INTEGERS
+    return Fault.first(
+        target.domain_fault()._replace(point=tree_zeros(bulk)),
+        _undefined(target, forest, end, bulk),
+        Fault.when(~is_unbounded & (envelope.log_mass == -jnp.inf), Cause.NO_MASS, bulk),
+        Fault.when(
+            ~is_useful & (tried.cause != Cause.NOT_A_NUMBER.value), Cause.LOOSE_TERMS, tied, rate
+        ),
+        Fault.when(is_unbounded, Cause.UNBOUNDED_CELL, heaviest(found.unbounded)),
+        hides(end.beyond, too_far),
+        hides(found.at_edges, Cause.ARITHMETIC_EDGE, forest.width),
+        hides(found.at_poles, Cause.HEAVY_POLE, forest.width),
+        tried,
+        Fault.when(jnp.max(found.least_loss) >= 1, Cause.LOOSE_TERMS, tied, rate),
+    )
+
+
+def _middles(axes: Axes) -> Array:
+    return axes.low + (axes.high - axes.low) * 0.382 if is_float(axes.edges) else axes.low
+
+
+def _undefined(target: Target, forest: Forest, end: _Gridding, bulk: Array) -> Fault:
+    """A term may be NaN where a guard elsewhere rules the point out, so ask the density itself."""
+    (size, cells), width = end.axes.is_used.shape, forest.width
+    is_undefined = (end.entries.state == State.UNDEFINED.value).reshape(size, -1)
+    _, cliques = lax.top_k(jnp.any(is_undefined, axis=1).astype(jnp.float32), min(size, _SUSPECTS))
+    middles = _middles(end.axes).astype(bulk.dtype)
+
+    def suspect(clique: Array) -> Array:
+        entry, scope = jnp.argmax(is_undefined[clique]), take(forest.cliques, clique)[:width]
+        values = middles.at[scope, entry // cells ** np.arange(width) % cells].get(mode="clip")
+        point = bulk.ravel()[forest.coordinates].at[scope].set(values, mode="drop")
+        return point[forest.places].reshape(bulk.shape)
+
+    points = target.into_domain(jax.vmap(suspect)(cliques))
+    fails = jnp.any(is_undefined[cliques], axis=1) & ~(target.values(points) < jnp.inf)
+    return Fault.when(jnp.any(fails), Cause.NOT_A_NUMBER, points[jnp.argmax(fails)])

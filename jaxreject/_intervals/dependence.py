@@ -1,0 +1,168 @@
+"""Which coordinates of the point each element of each value depends on. When in doubt, all."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreject._intervals.graph import Node, broadcast_in_dim
+from jaxreject._intervals.rules import ELEMENTWISE
+from jaxreject._jax.jaxprs import bind
+
+MOST_COORDINATES = 3  # a support keeps one more, which then stands for any number
+NONE = np.iinfo(np.int32).max
+
+_REDUCTIONS = {"argmax", "argmin", "logsumexp", "weighted_logsumexp"}
+_REDUCTIONS |= {f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or")}
+
+# Operations that only copy elements. For each, which operands are copied from; the rest are indices.
+_COPIED: dict[str, Any] = dict.fromkeys(("concatenate", "stack", "pad"), range(NONE))
+_COPIED |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), (0,))
+_COPIED |= dict.fromkeys(("slice", "tile", "split", "unstack", "gather", "dynamic_slice"), (0,))
+_COPIED |= {"dynamic_update_slice": (0, 1), "scatter": (0, 2)}
+
+
+def _slice(node: Node, x: np.ndarray) -> np.ndarray:
+    starts, stops, strides = (node.params[k] for k in ("start_indices", "limit_indices", "strides"))
+    return x[tuple(map(slice, starts, stops, strides or (None,) * x.ndim))]
+
+
+# An unrolled loop has thousands of these, and JAX would compile each.
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    "slice": _slice,
+    "squeeze": lambda node, x: x.reshape(node.shape),
+    "broadcast_in_dim": lambda node, x: broadcast_in_dim(x, node.params),
+}
+
+
+class Move(NamedTuple):
+    """Each element is a copy of one of the sources', numbered through all of them in turn."""
+
+    sources: tuple[Node, ...]
+    ids: np.ndarray
+
+
+class Dependence:
+    """A support has a last axis of sorted coordinates, padded with `NONE`."""
+
+    def __init__(self, point: Node, nodes: list[Node]) -> None:
+        self.moves: dict[Node, Move] = {}
+        self.lacks_indices = False  # one that does not depend on the point was not known
+        self._values: dict[Node, Any] = {}
+        self._supports = {point: _union(np.arange(size_of(point)).reshape(*point.shape, 1))}
+        for node in nodes:
+            self._values[node] = self._fold(node)
+            if node.dependent and node is not point:
+                self._supports[node] = np.broadcast_to(
+                    self._follow(node), (*node.shape, MOST_COORDINATES + 1)
+                )
+
+    def support(self, node: Node) -> np.ndarray:
+        nothing = np.broadcast_to(NONE, (*node.shape, MOST_COORDINATES + 1))
+        return self._supports.get(node, nothing)
+
+    def width(self, node: Node) -> int:
+        return int((self.support(node) != NONE).sum(axis=-1).max(initial=0))
+
+    def _fold(self, node: Node) -> Any:
+        """The value of an index that is made only of known numbers."""
+        if node.static is not None or node.dependent or node.op == "input":
+            return node.static
+        operands = [self._values[arg] for arg in node.args]
+        is_index = node.dtype is None or jnp.isdtype(node.dtype, ("integral", "bool"))
+        if not is_index or any(operand is None for operand in operands):
+            return None
+        if node.op == "result":
+            return operands[0][node.params["index"]]
+        return None if node.primitive is None else _run(node, node.params, operands)
+
+    def _follow(self, node: Node) -> np.ndarray:
+        supports = [self._supports[arg] for arg in node.args if arg.dependent]
+        if move := self._move(node):
+            self.moves[node] = move
+            rows = [self.support(x).reshape(-1, MOST_COORDINATES + 1) for x in move.sources]
+            return np.concatenate(rows)[move.ids]
+        if node.op in ELEMENTWISE:
+            return _joined(supports)
+        if node.op in _REDUCTIONS:
+            whole = np.broadcast_arrays(*map(self.support, node.args))
+            return _along(_joined(whole), node.params["axes"])
+        if node.op == "dot_general":
+            return self._of_product(node)
+        if node.op == "gather" and not node.args[0].dependent:
+            rows = _along(supports[0], (supports[0].ndim - 2,))
+            return np.expand_dims(rows, node.params["dimension_numbers"].offset_dims)
+        return _joined([_along(support, range(support.ndim - 1)) for support in supports])
+
+    def _of_product(self, node: Node) -> np.ndarray:
+        sides = []
+        for arg, summed, batch in zip(node.args, *node.params["dimension_numbers"], strict=True):
+            free = [axis for axis in range(len(arg.shape)) if axis not in (*summed, *batch)]
+            ordered = self.support(arg).transpose(*summed, *batch, *free, -1)
+            sides.append(_along(ordered, range(len(summed))))
+        first_column, batch = sides[0].ndim - 1, len(node.params["dimension_numbers"][1][0])
+        left = np.expand_dims(sides[0], tuple(range(first_column, len(node.shape))))
+        return _joined([left, np.expand_dims(sides[1], tuple(range(batch, first_column)))])
+
+    def _move(self, node: Node) -> Move | None:
+        maker = node.args[0] if node.op == "result" else node
+        if maker.op not in _COPIED or node.dtype is None:
+            return None
+        operands, sources, first = [], [], 0
+        for place, arg in enumerate(maker.args):
+            if place in _COPIED[maker.op]:
+                operands.append(first + np.arange(size_of(arg), dtype=np.int32).reshape(arg.shape))
+                sources.append(arg)
+                first += size_of(arg)
+            elif self._values[arg] is None:
+                self.lacks_indices |= not arg.dependent
+                return None
+            else:
+                operands.append(self._values[arg])
+        if maker.op == "reshape" and maker.params["dimensions"] is None:
+            return Move(tuple(sources), operands[0].reshape(node.shape))
+        if maker is not node and self._values[maker] is None:
+            self._values[maker] = _run(maker, maker.params, operands)
+        params = maker.params | ({"fill_value": -1} if maker.op == "gather" else {})
+        ids = (
+            _run(node, params, operands)
+            if maker is node
+            else self._values[maker][node.params["index"]]
+        )
+        return None if np.any(ids < 0) else Move(tuple(sources), ids)
+
+
+def size_of(node: Node) -> int:
+    return math.prod(node.shape)
+
+
+def _run(node: Node, params: dict[str, Any], operands: list[Any]) -> Any:
+    if node.op in _IN_NUMPY:
+        return np.asarray(_IN_NUMPY[node.op](node, *operands))
+    params = params | {name: None for name in ("sharding", "out_sharding") if name in params}
+    with jax.core.eval_context(), jax.set_mesh(None), jax.transfer_guard("allow"):
+        results = list(map(np.asarray, bind(node.primitive, params, operands)))
+    return results if node.primitive.multiple_results else results[0]
+
+
+def _union(coordinates: np.ndarray) -> np.ndarray:
+    padding = np.full((*coordinates.shape[:-1], MOST_COORDINATES + 1), NONE)
+    ordered = np.sort(np.concatenate([coordinates, padding], axis=-1))
+    ordered[..., 1:][ordered[..., 1:] == ordered[..., :-1]] = NONE
+    return np.sort(ordered)[..., : MOST_COORDINATES + 1].astype(np.int32)
+
+
+def _joined(supports: Any) -> np.ndarray:
+    if len(supports) == 1:
+        return supports[0]
+    return _union(np.concatenate(np.broadcast_arrays(*supports), axis=-1))
+
+
+def _along(support: np.ndarray, axes: Any) -> np.ndarray:
+    kept = [axis for axis in range(support.ndim - 1) if axis not in axes]
+    merged = support.transpose(*kept, *axes, -1)
+    shape = merged.shape[: len(kept)]
+    return _union(merged.reshape(*shape, math.prod(merged.shape[len(kept) :])))
