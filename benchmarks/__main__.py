@@ -32,7 +32,8 @@ SECTIONS = {
     "proved_rows": "One draw per parameter set",
     "per_row": "",
     "gradients": "Gradients",
-    "higher_dimensions": "Higher dimensions",
+    "many_dimensions": "Higher dimensions",
+    "higher_dimensions": "",
     "literature": "The literature's targets",
     "scale": "Streams and devices",
 }

@@ -43,7 +43,9 @@ def checked_rate(build: Callable[[], rj.Sampler], cdf: Any) -> float | str:
 def acceptance() -> Table:
     rows = []
     for dimension in DIMENSIONS:
-        cells = functools.partial(rj.from_density, targets.chain, targets.whole_space(dimension))
+        most = {1: 2048, 2: 16384}.get(dimension, 65536)
+        whole = targets.whole_space(dimension)
+        cells = functools.partial(rj.from_density, targets.chain, whole, max_cells=most)
         fit = functools.partial(rj.from_fit, jax.random.key(0), chain_or_skewed, np.ones(dimension))
         rows.append(
             [
@@ -55,10 +57,10 @@ def acceptance() -> Table:
         )
     return Table(
         "Acceptance against dimension",
-        "Defaults throughout. The chain is a Gaussian with correlations 2^-|i-j|. The skewed "
+        "Default sizes throughout. The chain is a Gaussian with correlations 2^-|i-j|. The skewed "
         f"target has independent coordinates, each the log of a Gamma({SHAPE:g}) variate. Cells "
         f"are not run above {MOST_CELL_DIMENSIONS} dimensions.",
-        ["Dimension", "Chain, `from_density`", "Chain, `from_fit`", "Skewed, `from_fit`"],
+        ["Dimension", "Chain, cells alone", "Chain, `from_fit`", "Skewed, `from_fit`"],
         rows,
     )
 
@@ -75,15 +77,17 @@ def regression_data() -> tuple[Array, Array]:
     return jnp.asarray(rows, float), jnp.asarray(labels, float)
 
 
-def nuts(data: tuple[Array, Array]) -> tuple[Callable[[Array], Any], Callable[[Any], Array]]:
+def nuts(
+    log_density: Any, size: int, is_dense: bool
+) -> tuple[Callable[[Array], Any], Callable[[Any], Array]]:
     """NumPyro's kernel, with warm-up and sampling each compiled whole."""
-    start, step = hmc(lambda slopes: -regression(slopes, *data), algo="NUTS")
+    start, step = hmc(lambda point: -log_density(point), algo="NUTS")
 
     def chain(state: Any, length: int) -> tuple[Any, Array]:
         return jax.lax.scan(lambda state, _: (step(state), state.z), state, length=length)
 
     def warm_up(key: Array) -> Any:
-        state = start(jnp.zeros(10), NUTS_WARMUP, dense_mass=True, rng_key=key)
+        state = start(jnp.zeros(size), NUTS_WARMUP, dense_mass=is_dense, rng_key=key)
         return chain(state, NUTS_WARMUP)[0]
 
     return jax.jit(warm_up), jax.jit(lambda state: chain(state, NUTS_DRAWS)[1])
@@ -102,7 +106,7 @@ def least_effective_draws(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def against_nuts() -> Table:
     key, other, data = jax.random.key(0), jax.random.key(1), regression_data()
-    warm_up, run_chain = nuts(data)
+    warm_up, run_chain = nuts(lambda slopes: regression(slopes, *data), 10, is_dense=True)
     set_up = race(
         {
             "fit": lambda: rj.from_fit(key, regression, np.zeros(10), args=data),

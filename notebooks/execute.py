@@ -1,4 +1,4 @@
-"""Run every notebook, failing on any error. With --write, store the outputs."""
+"""Run every notebook, or those named, failing on any error. With --write, store the outputs."""
 
 import pathlib
 import sys
@@ -8,7 +8,8 @@ from nbclient import NotebookClient
 
 
 def main():
-    for path in sorted(pathlib.Path(__file__).parent.glob("*.ipynb")):
+    named = [pathlib.Path(word) for word in sys.argv[1:] if word != "--write"]
+    for path in named or sorted(pathlib.Path(__file__).parent.glob("*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         NotebookClient(notebook, timeout=600, record_timing=False).execute()
         if "--write" in sys.argv:

@@ -17,7 +17,14 @@ def examples(page):
 
 
 def case(page):
-    is_slow = page.stem in ("bounds-and-fits", "inside-models", "choosing", "from-scipy", "per-row")
+    is_slow = page.stem in (
+        "bounds-and-fits",
+        "inside-models",
+        "choosing",
+        "from-scipy",
+        "per-row",
+        "many-dimensions",
+    )
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -66,7 +66,8 @@ def from_density(
     """A sampler whose envelope is proved from the formula alone, by interval arithmetic.
 
     For any shape of density in one to about five dimensions. In more, for a sum of terms that
-    each touch few coordinates, and for a normal law on a box. The sampler's repr says which it found.
+    each touch few coordinates, and for a normal law on a box. The sampler's repr says which it
+    found.
 
     Args:
         log_density: `log_density(x, *args)` is the unnormalised log-density of one point.

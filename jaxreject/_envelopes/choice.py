@@ -19,7 +19,10 @@ from jaxreject._result import SamplingError
 
 _MOST_COORDINATES, _MOST_DENSE = 20_000, 2_000
 _MOST_ENTRIES = 26_000_000  # about 30 bytes each while building, and 12 after
-_CELLS_PER_COORDINATE = {1: 1024, 2: 192, 3: 56}  # by the size of the largest clique
+# By the size of the largest clique: the cells for each coordinate in a large model, and in a small
+# one.
+_CELLS = {1: (512, 1024), 2: (160, 320), 3: (40, 64)}
+_CHEAP_ENTRIES = 700_000
 _FEWEST_CELLS = 24
 _OWN_CELLS = 6  # up to this dimension, `max_cells` asks for cells in the whole space
 
@@ -73,12 +76,13 @@ def _product(
         return [], (
             f" Coordinates {names} and perhaps more are tied together, and the terms of a sum can "
             f"be taken apart only in groups of three.{cause * structure.lacks_indices} Use "
-            "rj.from_fit, or rewrite the model: give a hierarchy its non-centred form, with at most "
-            "two shared parameters."
+            "rj.from_fit, or rewrite the model: give a hierarchy its non-centred form, with at "
+            "most two shared parameters."
         )
     assert isinstance(graph, Forest)
     affordable = int((_MOST_ENTRIES / size) ** (1 / graph.width))
-    wanted = min(max_cells or _CELLS_PER_COORDINATE[graph.width], values or affordable)
+    usual = int(np.clip((_CHEAP_ENTRIES / size) ** (1 / graph.width), *_CELLS[graph.width]))
+    wanted = min(max_cells or usual, values or affordable)
     if affordable < min(_FEWEST_CELLS, values or _FEWEST_CELLS):
         return [], (
             f" The density is {graph.description}, but its tables would pass the limit of "

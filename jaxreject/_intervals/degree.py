@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxreject._intervals.dependence import Dependence
 from jaxreject._intervals.graph import Node
 
@@ -27,7 +29,7 @@ def is_quadratic(dependence: Dependence, nodes: list[Node]) -> bool:
 
 def _degree(dependence: Dependence, node: Node, degrees: dict[Node, float]) -> float:
     if node.dtype is None or node.dtype.kind != "f":
-        return math.inf
+        return 0 if _is_settled(node, degrees) else math.inf
     if node in dependence.moves:
         return max(degrees[source] for source in dependence.moves[node].sources)
     inner = [degrees[arg] for arg in node.args]
@@ -43,6 +45,15 @@ def _degree(dependence: Dependence, node: Node, degrees: dict[Node, float]) -> f
             return degrees[base.args[0]] * (1 if base.op == "sqrt" else 2)
         return 2 * inner[0]
     return 1 if node.op == "input" else math.inf
+
+
+def _is_settled(node: Node, degrees: dict[Node, float]) -> bool:
+    """Whether it is the same at every point. Libraries test that the point is finite, as it is."""
+    if not any(degrees[arg] for arg in node.args):
+        return node.op != "input"
+    tests_infinity = any(arg.static is not None and np.isinf(arg.static).all() for arg in node.args)
+    is_test = node.op in ("is_nan", "is_finite") or (node.dtype == bool and tests_infinity)
+    return is_test and max(degrees[arg] for arg in node.args) == 1
 
 
 def _is_square(node: Node) -> bool:

@@ -18,7 +18,8 @@ NONE = np.iinfo(np.int32).max
 _REDUCTIONS = {"argmax", "argmin", "logsumexp", "weighted_logsumexp"}
 _REDUCTIONS |= {f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or")}
 
-# Operations that only copy elements. For each, which operands are copied from; the rest are indices.
+# Operations that only copy elements. For each, which operands are copied from; the rest are
+# indices.
 _COPIED: dict[str, Any] = dict.fromkeys(("concatenate", "stack", "pad"), range(NONE))
 _COPIED |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), (0,))
 _COPIED |= dict.fromkeys(("slice", "tile", "split", "unstack", "gather", "dynamic_slice"), (0,))

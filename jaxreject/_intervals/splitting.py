@@ -1,8 +1,8 @@
 """Write a function as a sum of terms that each touch few coordinates.
 
 The walk goes back from the output through sums, constant factors and copies. A guard such as
-`where(all(c), f, -inf)` is the sum of f and one term for each element of c, which is zero where that
-holds and infinite where it does not. The walk stops wherever going on would narrow no term.
+`where(all(c), f, -inf)` is the sum of f and one term for each element of c, which is zero where
+that holds and infinite where it does not. The walk stops wherever going on would narrow no term.
 """
 
 from collections.abc import Iterator

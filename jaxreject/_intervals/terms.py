@@ -1,8 +1,8 @@
 """Bound all of a function's terms in one pass.
 
 Coordinates that share no term may share a *colour*, and a slope then needs only one entry for each
-colour. Parts that are the same expression of different elements, as a loop makes, are bounded as one
-batch, so the work to compile does not grow with their number.
+colour. Parts that are the same expression of different elements, as a loop makes, are bounded as
+one batch, so the work to compile does not grow with their number.
 """
 
 import collections

@@ -77,6 +77,11 @@ def compiled_hot(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, FAST_CODE)
 
 
+def compiled_plainly(function: Callable[..., T]) -> Callable[..., T]:
+    """For a long program that is seldom run twice."""
+    return compiled(function, PLAIN_CODE)
+
+
 def compiled_quickly(function: Callable[..., T]) -> Callable[..., T]:
     """For work too small to be worth optimising."""
     return compiled(function, QUICK_CODE)

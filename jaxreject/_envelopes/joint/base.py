@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,8 @@ class JointEnvelope(Envelope):
     description: str = static()
 
     guarantee = Guarantee.PROVED  # type: ignore[assignment]
+
+    is_positive: ClassVar[bool] = False  # its target is, throughout the domain
 
     @abc.abstractmethod
     def draw(self, target: Target, words: Words) -> tuple[Array, Array, Any]:
@@ -77,7 +79,7 @@ class JointEnvelope(Envelope):
         draws, values = fenced(target.as_drawn)(points), target.values(points)
         ratios = log_ratio(values, log_q, self.log_mass)
         is_out = may_fail & ~(ratios <= 0)
-        if is_rounded(target):  # a draw must not round off the support
+        if is_rounded(target) and not self.is_positive:  # a draw must not round off the support
             is_out |= (ratios <= 0) & ~jnp.isfinite(target.values(draws))
         return draws.astype(target.drawn.dtype), jnp.where(is_out, -jnp.inf, ratios), values
 

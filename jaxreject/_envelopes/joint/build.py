@@ -1,8 +1,8 @@
 """Prove an envelope for a sum of terms that each touch few coordinates.
 
-Each coordinate has its own grid. The terms are bounded on the grids of their own coordinates, and the
-product of those tables is an envelope that can be summed and sampled one coordinate at a time. Its own
-marginals then tell which cells to cut.
+Each coordinate has its own grid. The terms are bounded on the grids of their own coordinates, and
+the product of those tables is an envelope that can be summed and sampled one coordinate at a time.
+Its own marginals then tell which cells to cut.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from jaxreject._envelopes.joint.grids import at_reach, refined, whole_axes
 from jaxreject._envelopes.joint.product import TableProduct, whole_units
 from jaxreject._envelopes.joint.structure import Indices, find_terms
 from jaxreject._jax.arrays import blank, is_float, take, tree_zeros
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled_plainly
 from jaxreject._jax.loops import while_loop
 from jaxreject._status import Cause, Fault
 
@@ -41,7 +41,7 @@ class _Gridding(NamedTuple):
     beyond: Array
 
 
-@compiled
+@compiled_plainly
 def prove_product(target: Target, *, indices: Indices, cells: int) -> TableProduct:
     """`cells` is the most for each coordinate."""
     target = lax.optimization_barrier(target)

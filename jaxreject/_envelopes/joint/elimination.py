@@ -77,6 +77,7 @@ class Traits(NamedTuple):
 
     is_used: Array
     is_vast: Array
+    is_wide: Array  # it spans several scales, as any cell that touches zero does
     is_sliver: Array
     is_brink: Array
     stretch: Array  # by how much a cell grows if continued for |x|, or to the end of the domain
@@ -92,6 +93,7 @@ class Traits(NamedTuple):
         traits = Traits(
             axes.is_used,
             is_vast(near, far),
+            (far > 16 * near) & (high > low),
             width <= 16 * float(np.finfo(far.dtype).eps) * far + finest,
             width <= _BRINK * far,
             jnp.where(axes.is_used, jnp.maximum(length / width, 1), 1),
@@ -128,7 +130,7 @@ def audit(forest: Forest, tables: Tables, traits: Traits) -> Audit:
         pairs = [chances.sum(0), chances.sum(1)] if width == 3 else [chances.sum(1)] * 2
         own = [_laid(take(traits, scope[role]), role) for role in range(width)]
         loss, state = (tables.of(x, clique) for x in (tables.entries.loss, tables.entries.state))
-        wasted, ridge = _wasted(chances * loss, own)
+        wasted, ridge = _wasted(chances, loss, own)
         is_plain = jnp.all((state == State.PLAIN.value) | (state >= State.UNDEFINED.value))
         edges = cond(
             is_plain, lambda: jnp.zeros((3, *wasted.shape)), lambda: _edges(chances, state, own)
@@ -160,17 +162,17 @@ def _by_cell(table: Array, role: int) -> Array:
     return jnp.sum(table, axis=[i for i in range(3) if i != 2 - role], dtype=default_float())
 
 
-def _wasted(waste: Array, own: list[Traits]) -> tuple[Array, Array]:
-    """By role and cell. Beside a vast cell, no other is to blame."""
-    wasted, ridge = [], []
-    for role, traits in enumerate(own):
-        others = [other.is_vast for other in own if other is not traits]
-        is_beside = functools.reduce(jnp.logical_or, others, jnp.zeros((1, 1, 1), bool))
-        apart, beside = (
-            _by_cell(jnp.where(is_beside == side, waste, 0), role) for side in (False, True)
-        )
-        ridge.append(jnp.where(traits.is_vast.ravel(), beside, 0))
-        wasted.append(apart + ridge[-1])
+def _wasted(chances: Array, loss: Array, own: list[Traits]) -> tuple[Array, Array]:
+    """By role and cell. Where all is lost, the blame goes to the widest kind of cell present."""
+    ranks = [traits.is_vast.astype(jnp.int8) + traits.is_wide for traits in own]
+    widest, vast = (
+        functools.reduce(jnp.maximum, ranks),
+        sum((rank == 2).astype(int) for rank in ranks),
+    )
+    waste = chances * loss
+    blamed = [jnp.where((loss < 1) | (rank == widest), waste, 0) for rank in ranks]
+    wasted = [_by_cell(values, role) for role, values in enumerate(blamed)]
+    ridge = [_by_cell(jnp.where(vast > 1, waste, 0), role) for role in range(len(own))]
     return jnp.stack(wasted), jnp.stack(ridge)
 
 
@@ -184,10 +186,9 @@ def _edges(chances: Array, state: Array, own: list[Traits]) -> Array:
     state = jnp.where(is_used, state, State.EMPTY.value)
     is_pole, overflows = state == State.POLE.value, state == State.OVERFLOWING.value
     is_open = is_pole | overflows
-    is_bounded = is_used & ~is_open
     for role, traits in enumerate(own):
         is_thin = traits.is_sliver | (overflows & traits.is_brink)
-        is_open &= ~(is_thin & _beside(is_bounded, role))
+        is_open &= ~(is_thin & _beside(is_used & ~is_open, role))
 
     def around(mask: Array) -> Array:
         return functools.reduce(jnp.logical_or, [_beside(mask, role) for role in range(len(own))])

@@ -1,8 +1,9 @@
 """Bound each clique's terms on every combination of its coordinates' cells.
 
 The roofs are tilted. A coordinate that m cliques hold is drawn under the sum of their slopes, which
-no one table knows. But by Hölder's inequality each table need only be *charged* log(sinh(y) / y) / m,
-with y = m |slope| / 2, for their product to cover the mass. That is of second order in the cell's width.
+no one table knows. But by Hölder's inequality each table need only be *charged* log(sinh(y) / y) /
+m, with y = m |slope| / 2, for their product to cover the mass. That is of second order in the
+cell's width.
 """
 
 import enum

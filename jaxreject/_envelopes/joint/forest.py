@@ -1,8 +1,8 @@
 """An order in which to sum the coordinates out, so that no table has more than three.
 
 When a coordinate is summed out, those that it still shares a term with become its *parents*, and
-are tied to each other from then on. It and they are its *clique*. Every term belongs to the clique of
-the first of its coordinates to go.
+are tied to each other from then on. It and they are its *clique*. Every term belongs to the clique
+of the first of its coordinates to go.
 """
 
 import heapq

@@ -36,7 +36,8 @@ def refined(axes: Axes, traits: Traits, found: Audit, beyond: Array, drawn: Any)
     gains = waste[..., None] * shares
     least = jnp.maximum(_ENOUGH / (size * cells), jnp.max(gains, axis=(1, 2), keepdims=True) / 64)
     is_blamed = (found.unbounded > 0)[..., None] & (shares == 1)
-    gains = jnp.where(is_blamed, jnp.inf, jnp.where(gains > least, gains, 0))
+    # While an entry has no bound, the marginals leave it out and so say little.
+    gains = jnp.where(jnp.any(is_blamed), is_blamed, jnp.where(gains > least, gains, 0))
     # Rounded, so that programs that differ in their last bits make the same cuts.
     gains = truncated(gains, 12).astype(jnp.float32).reshape(size, -1)
     gains, chosen = lax.top_k(gains, max(cells // 4, 1))
@@ -52,8 +53,8 @@ def refined(axes: Axes, traits: Traits, found: Audit, beyond: Array, drawn: Any)
 def _cuts(axes: Axes, traits: Traits, is_ridge: Array, drawn: Any) -> tuple[Array, Array]:
     """Three new edges for each cell, and the share of its waste that each is worth.
 
-    Along a ridge, neighbours excuse each other for being far out. Only a run of small steps makes the
-    way there costly, so such a cell is peeled from its inner end.
+    Along a ridge, neighbours excuse each other for being far out. Only a run of small steps makes
+    the way there costly, so such a cell is peeled from its inner end.
     """
     low, high = axes.low, axes.high
     lower_top, middle = cut(low, high, drawn)

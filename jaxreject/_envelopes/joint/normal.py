@@ -1,13 +1,13 @@
 """A normal law on a box, by minimax tilting (Botev, 2017, arXiv:1603.04166).
 
 Write the point as mean + L z, with L triangular. Each z in turn is drawn from a unit normal that is
-shifted by its *tilt* and truncated to what the box allows. The log of target over proposal is then a
-concave function of z, so it lies under its tangent plane. The tilts are chosen to make that plane
+shifted by its *tilt* and truncated to what the box allows. The log of target over proposal is then
+a concave function of z, so it lies under its tangent plane. The tilts are chosen to make that plane
 level, and its height is the bound: valid wherever it touches, and least where Newton's method ends.
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,14 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import LEAST_RATE
 from jaxreject._envelopes.joint.base import JointEnvelope
 from jaxreject._jax.arrays import default_float, tree_zeros
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled_plainly
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import cond, in_every_lane, repeat, while_loop
 from jaxreject._jax.words import Words
 from jaxreject._status import Cause, Fault
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+_DEEPEST = -8.0  # beyond which the shares would leave float32's range
 _MOST_NEWTON_STEPS = 100
 _STEP_LENGTHS = 2.0 ** -np.arange(12)
 
@@ -40,6 +41,8 @@ class TiltedNormal(JointEnvelope):
     high: Array
     tilt: Array
     places: Array  # of each coordinate in that order
+
+    is_positive: ClassVar[bool] = True
 
     def draw(self, target: Target, words: Words) -> tuple[Array, Array, Any]:
         uniforms = materialize(words.spread(target.dimension).uniform())
@@ -85,16 +88,26 @@ def _moments(low: Array, high: Array) -> tuple[Array, Array, Array]:
     return log_share, first - last, jnp.clip((first - last) ** 2 + edges, 0, 1)
 
 
+def _below(z: Array) -> Array:
+    return lax.erfc(-z * math.sqrt(0.5)) / 2
+
+
+def _quantile(share: Array) -> Array:
+    """`ndtri`, whose logarithms vectorise only in float32. One step of Halley's gives the rest."""
+    tail = jnp.maximum(jnp.minimum(share, 1 - share), np.finfo(np.float32).tiny.item())
+    z = materialize(ndtri(tail.astype(jnp.float32))).astype(share.dtype)
+    step = (_below(z) - tail) * jnp.exp(z * z / 2 + _LOG_ROOT_TAU)
+    return jnp.where(share < 0.5, 1, -1) * (z - step / (1 + z * step / 2))
+
+
 @fenced
 def _truncated(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
     """A unit normal between these ends, by inversion, and the log of their share."""
     low, high, sign = _mirrored(low, high)
-    deepest = -30 if low.dtype == np.float64 else -9  # where the shares still have room below
 
     def plainly() -> tuple[Array, Array]:
-        below, top = materialize([lax.erfc(-end * math.sqrt(0.5)) / 2 for end in (low, high)])
-        share = jnp.minimum(below + uniform * (top - below), 1 - np.finfo(top.dtype).epsneg)
-        return ndtri(share), jnp.log(top - below)
+        below, top = materialize([_below(low), _below(high)])
+        return _quantile(below + uniform * (top - below)), jnp.log(top - below)
 
     def in_logs() -> tuple[Array, Array]:
         log_share = _log_share(low, high)
@@ -105,13 +118,13 @@ def _truncated(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
             return z + (wanted - found) * jnp.exp(found + z * z / 2 + _LOG_ROOT_TAU)
 
         far = repeat(5, improve, -jnp.sqrt(-2 * wanted)), log_share
-        return jax.tree.map(lambda a, b: jnp.where(high > deepest, a, b), plainly(), far)
+        return jax.tree.map(lambda a, b: jnp.where(high > _DEEPEST, a, b), plainly(), far)
 
-    z, log_share = cond(in_every_lane(jnp.all(high > deepest)), plainly, in_logs)
+    z, log_share = cond(in_every_lane(jnp.all(high > _DEEPEST)), plainly, in_logs)
     return sign * jnp.clip(z, low, high), log_share
 
 
-@compiled
+@compiled_plainly
 def tilt_normal(target: Target) -> TiltedNormal:
     """For a log-density that is known to be a quadratic."""
     target, size = lax.optimization_barrier(target), target.dimension
@@ -123,7 +136,8 @@ def tilt_normal(target: Target) -> TiltedNormal:
     mixing = jnp.tril(factor / spread[:, None], -1)
     low, high = ((end - mean)[order] / spread for end in (low, high))
     tilt, bound = _minimax(mixing, low, high)
-    # JAX's log_ndtr is good to about 1e-11, and inverting the matrix loses digits with its condition.
+    # JAX's log_ndtr is good to about 1e-11, and inverting the matrix loses digits with its
+    # condition.
     error = 8 * float(np.finfo(bound.dtype).eps) * condition + 1e-10
     log_mass = peak + jnp.sum(jnp.log(spread) + _LOG_ROOT_TAU) + bound + error * (size + abs(bound))
     none = Fault.none(target.drawn)
@@ -162,7 +176,7 @@ def _read_quadratic(target: Target, low: Array, high: Array) -> tuple[Array, Arr
 
 
 def _ordered_factor(covariance: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """A Cholesky factor that takes the most constrained coordinate next, given the others' means."""
+    """A Cholesky factor that takes next the coordinate most constrained by the means so far."""
 
     def pivot(i: Array, carry: Any) -> Any:
         order, columns, variances, shifts, is_taken = carry

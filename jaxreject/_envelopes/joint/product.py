@@ -1,4 +1,4 @@
-"""An envelope that is a product of small tables: draw each cell given its parents', then the point."""
+"""A product of small tables: draw each cell given its parents', then the point."""
 
 import math
 from typing import Any

@@ -25,7 +25,13 @@ from jaxreject._envelopes.rows.shared import serve_from_buckets
 from jaxreject._envelopes.rows.sheet import NO_ROW, Sheet, Stage, Streams
 from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import choose, take, tree_zeros
-from jaxreject._jax.compiling import PLAIN_CODE, compiled, compiled_hot, compiled_quickly, is_eager
+from jaxreject._jax.compiling import (
+    compiled,
+    compiled_hot,
+    compiled_plainly,
+    compiled_quickly,
+    is_eager,
+)
 from jaxreject._jax.words import Source
 from jaxreject._result import Result, make_result
 from jaxreject._status import Guarantee
@@ -67,11 +73,9 @@ def _alone(family: Family, key: Array, sheet: Sheet, steps: Array) -> Sheet:
     return serve_alone(family, _streams(key), sheet, steps)
 
 
-def _serve_in_full(family: Family, key: Array, sheet: Sheet, steps: Array) -> Sheet:
+@compiled_plainly
+def _in_full(family: Family, key: Array, sheet: Sheet, steps: Array) -> Sheet:
     return serve_in_full(family, _streams(key), sheet, steps)
-
-
-_in_full = compiled(_serve_in_full, PLAIN_CODE)
 
 
 @compiled

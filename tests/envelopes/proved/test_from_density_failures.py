@@ -64,7 +64,7 @@ def test_nan_at_an_open_end_is_fine(key):
 
 def test_too_few_cells_point_to_other_methods():
     with pytest.raises(rj.SamplingError, match=r"acceptance rate.*max_cells.*from_fit"):
-        rj.from_density(targets.chain, targets.whole_space(7), max_cells=256)
+        rj.from_density(lambda x: -(jnp.sum(x**2) ** 2), targets.whole_space(7), max_cells=256)
 
 
 def test_an_unknown_primitive_is_refused_by_name():
