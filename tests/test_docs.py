@@ -10,6 +10,7 @@ import jaxreject as rj
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_PAGES = ("devices-and-streams", "errors", "reproducibility", "speed")
 
 
 def examples(page):
@@ -17,14 +18,7 @@ def examples(page):
 
 
 def case(page):
-    is_slow = page.stem in (
-        "bounds-and-fits",
-        "inside-models",
-        "choosing",
-        "from-scipy",
-        "per-row",
-        "many-dimensions",
-    )
+    is_slow = page.stem not in QUICK_PAGES
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 

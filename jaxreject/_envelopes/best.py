@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -68,16 +68,16 @@ class Either(Envelope):
         return cond(self.takes_second, lambda: fill(self.second), lambda: fill(self.first))
 
 
-def best_of(builders: Sequence[Callable[[], Any]], good_rate: float) -> Any:
+def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> Any:
     """Build in turn until one is good enough. If all fail, the first one's fault stands."""
-    best = builders[0]()
+    best = next(builders)()
     cause = best.fault.cause
-    for build in builders[1:]:
+    while True:
         xp: Any = jnp if is_traced(cause) else np
         cause, rate = xp.asarray(cause), xp.asarray(best.acceptance_rate)
         is_wanted = xp.isin(cause, np.array(_CURABLE)) | (rate < good_rate)
-        if xp is np and not is_wanted:
-            break
+        if (xp is np and not is_wanted) or (build := next(builders, None)) is None:
+            return best
         other = build() if xp is np else cond(is_wanted, build, functools.partial(_unbuilt, build))
         is_better = (xp.asarray(other.fault.cause) == 0) & ~(
             rate >= xp.asarray(other.acceptance_rate)
@@ -85,7 +85,6 @@ def best_of(builders: Sequence[Callable[[], Any]], good_rate: float) -> Any:
         is_better &= is_wanted
         cause = xp.where(is_better, 0, cause)
         best = Either(best, other, is_better) if xp is jnp else other if is_better else best
-    return best
 
 
 def _unbuilt(build: Callable[[], Any]) -> Any:

@@ -1,7 +1,7 @@
 """Which proved envelopes suit a target, best first."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
 from jaxreject._envelopes.proved.refinement import FEW_DIMENSIONS, can_refine, default_capacity
 from jaxreject._jax.arrays import is_float, is_traced
 from jaxreject._result import SamplingError
+
+Builder = Callable[[], Any]
 
 _MOST_COORDINATES, _MOST_DENSE = 20_000, 2_000
 _MOST_ENTRIES = 26_000_000  # about 30 bytes each while building, and 12 after
@@ -41,21 +43,32 @@ def prove(target: Target, max_cells: int | None, values: int | None) -> tuple[An
             f"NO_ENVELOPE: the point has {size:,} coordinates, and from_density takes at most "
             f"{_MOST_COORDINATES:,}. Draw independent parts apart, as by rj.sample_each."
         )
-    structure = find_structure(target)
-    product, obstacle = _product(target, structure, max_cells, values)
-    normal: list[Callable[[], Any]] = []
-    if structure.is_quadratic and is_float(target.point) and size <= _MOST_DENSE:
-        normal, obstacle = [functools.partial(tilt_normal, target)], ""
-
     if size <= 3:  # cells accept nearly all here, and seldom need the density
-        return best_of([whole, *normal, *product], 0.5), ""
+
+        def builders() -> Iterator[Builder]:
+            yield whole
+            yield from itertools.chain(*_structured(target, max_cells, values)[:2])
+
+        return best_of(builders(), 0.5), ""
+    normal, product, obstacle = _structured(target, max_cells, values)
     if size <= FEW_DIMENSIONS:
-        return best_of([*normal, *product, whole], 0.8), obstacle
+        return best_of(iter([*normal, *product, whole]), 0.8), obstacle
     if product or normal:
-        return best_of([*product, *normal], 0.3), ""
+        return best_of(iter([*product, *normal]), 0.3), ""
     if can_refine(target) or max_cells:
         return whole(), obstacle
     raise SamplingError(f"NO_ENVELOPE: no envelope can be proved in {size:,} dimensions.{obstacle}")
+
+
+def _structured(
+    target: Target, max_cells: int | None, values: int | None
+) -> tuple[list[Builder], list[Builder], str]:
+    """How to build a tilted normal and a product of tables, where each applies; or why neither."""
+    structure = find_structure(target)
+    product, obstacle = _product(target, structure, max_cells, values)
+    if structure.is_quadratic and is_float(target.point) and target.dimension <= _MOST_DENSE:
+        return [functools.partial(tilt_normal, target)], product, ""
+    return [], product, obstacle
 
 
 def _cells(target: Target, capacity: int) -> Any:
@@ -67,7 +80,7 @@ def _cells(target: Target, capacity: int) -> Any:
 
 def _product(
     target: Target, structure: Structure, max_cells: int | None, values: int | None
-) -> tuple[list[Callable[[], Any]], str]:
+) -> tuple[list[Builder], str]:
     """How to build a product of tables, or why none can be."""
     graph, size = structure.graph, target.dimension
     if isinstance(graph, Tangle):

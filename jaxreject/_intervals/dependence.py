@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreject._intervals.graph import Node, broadcast_in_dim
@@ -73,7 +72,7 @@ class Dependence:
         if node.static is not None or node.dependent or node.op == "input":
             return node.static
         operands = [self._values[arg] for arg in node.args]
-        is_index = node.dtype is None or jnp.isdtype(node.dtype, ("integral", "bool"))
+        is_index = node.dtype is None or getattr(node.dtype, "kind", "f") in "iub"
         if not is_index or any(operand is None for operand in operands):
             return None
         if node.op == "result":

@@ -107,7 +107,8 @@ _TEMPLATES = {
     ),
     Cause.NOT_DEFINITE: (
         "log_density is a quadratic that does not fall in every direction, so it is no normal law. "
-        "Check the sign and the rank of its matrix. On a finite domain, use rj.from_fit."
+        "Check the sign and the rank of its matrix, and that no stop_gradient or custom derivative "
+        "stands in it. On a finite domain, use rj.from_fit."
     ),
     Cause.LOOSE_TILT: (
         "this normal law is so correlated across its box that the acceptance rate is about "

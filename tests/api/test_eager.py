@@ -18,6 +18,7 @@ import jaxreject as rj
 from jaxreject import proposals as q
 from jaxreject._api import drawing, each
 from jaxreject._engine import host_blocks
+from jaxreject._envelopes.rows import given
 from tests import targets
 from tests.checks import SIGMAS
 from tests.samplers import sampler_of
@@ -147,7 +148,7 @@ def test_nor_does_pausing_the_queue_of_rows(key, monkeypatch):
         return rj.sample_each(key, lambda x, a: -a * x, (np.ones(300),), **options)
 
     expected = draw()
-    monkeypatch.setattr(each, "_FIRST_OPERATIONS", 0)
+    monkeypatch.setattr(given, "_FIRST_OPERATIONS", 0)
     monkeypatch.setattr(each.Pace, "adjust", lambda *_: None)
     assert_same(draw(), expected)
     assert expected.ok.sum() == 299
@@ -178,7 +179,7 @@ LONG_CALLS = {
 @pytest.mark.parametrize("name", LONG_CALLS)
 def test_ctrl_c_leaves_nothing_running(name, key, monkeypatch):
     """Uninterrupted, each makes over 10^8 proposals. The signal comes after the first slice."""
-    monkeypatch.setattr(each, "_FIRST_OPERATIONS", 1 << 24)
+    monkeypatch.setattr(given, "_FIRST_OPERATIONS", 1 << 24)
     slices, adjust = [], host_blocks.Pace.adjust
 
     def watched(pace, done):

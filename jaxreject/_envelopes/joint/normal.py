@@ -144,13 +144,19 @@ def tilt_normal(target: Target) -> TiltedNormal:
     fields = mean[order], spread, mixing, low, high, tilt, jnp.argsort(order).astype(jnp.int32)
     envelope = TiltedNormal(log_mass, jnp.float32(0), none, "a normal law on a box", *fields)
     envelope, point, found = envelope.tried(target)
+    # Autodiff read the quadratic, and a custom rule could mislead it. Two polynomials that agree at
+    # a point in general position are the same.
+    z = np.random.default_rng(0).standard_normal(size).astype(peak.dtype)
+    value = target.formula(mean.at[order].add(_times(factor, z)).reshape(target.point.shape))
+    slack = (size + abs(peak)) * (8 * error + float(np.finfo(peak.dtype).eps) ** 0.5)
+    is_normal = jnp.isfinite(log_mass) & (abs(value - peak + z @ z / 2) <= slack)
     centre = tree_zeros(target.drawn)
     is_nan = jnp.isnan(target.formula(target.into_domain(tree_zeros(target.point))))
     return envelope.with_fault(
         Fault.first(
             target.domain_fault()._replace(point=centre),
             Fault.when(is_nan, Cause.NOT_A_NUMBER, target.into_domain(centre)),
-            Fault.when(~jnp.isfinite(log_mass), Cause.NOT_DEFINITE, centre),
+            Fault.when(~is_normal, Cause.NOT_DEFINITE, centre),
             found,
             Fault.when(~(envelope.rate > LEAST_RATE), Cause.LOOSE_TILT, point, envelope.rate),
         )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxreject._density.target import Target
@@ -63,5 +64,5 @@ def _known_integers(target: Target) -> Indices:
     return tuple(
         (place, np.asarray(unseal(jax.device_get(leaf))).tobytes())
         for place, leaf in enumerate(leaves)
-        if leaf.dtype.kind in "iu" and not is_traced(leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.integer) and not is_traced(leaf)
     )

@@ -53,6 +53,7 @@ def test_rows_too_far_apart_to_share(key):
     assert_uniform(stats.gamma.cdf(gammas(key, shapes).samples, shapes)[::4])
 
 
+@pytest.mark.slow
 def test_bad_and_hard_rows_have_the_status_that_from_density_gives(key, compilations):
     shapes, odd = spread(1, 10), [np.nan, -1.0, 0.0, 0.03, 0.1, 1e14, 1e39, np.inf]
     gammas(key, shapes)
