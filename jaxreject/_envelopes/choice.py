@@ -1,6 +1,7 @@
 """Which proved envelopes suit a target, best first."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 

@@ -93,8 +93,8 @@ class Dependence:
         if node.op == "dot_general":
             return self._of_product(node)
         if node.op == "gather" and not node.args[0].dependent:
-            rows = _along(supports[0], (supports[0].ndim - 2,))
-            return np.expand_dims(rows, node.params["dimension_numbers"].offset_dims)
+            indices = _along(supports[0], (supports[0].ndim - 2,))
+            return np.expand_dims(indices, node.params["dimension_numbers"].offset_dims)
         return _joined([_along(support, range(support.ndim - 1)) for support in supports])
 
     def _of_product(self, node: Node) -> np.ndarray:

@@ -52,12 +52,12 @@ def split(dependence: Dependence, nodes: list[Node], output: Node) -> list[Part]
         for wanted in (True, False) if node.dtype == bool else (None,):
             inner = _operands(dependence, Part(node, np.zeros(0, int), wanted=wanted))
             widths = [narrowest[part.node, part.wanted] for part in inner]
-            narrowest[node, wanted] = min(
-                dependence.width(node), max(widths, default=size_of(node) + 9)
-            )
+            own = dependence.width(node)
+            narrowest[node, wanted] = min(own, max(widths, default=own))
 
     whole = Part(output, np.zeros(1, int))
-    parts, waiting = [], [whole]
+    parts: list[Part] = []
+    waiting = [whole]
     for _ in range(_MOST_PARTS):
         if not waiting:
             return parts if sum(len(part.elements) for part in parts) <= _MOST_TERMS else [whole]
@@ -99,7 +99,7 @@ def _operands(dependence: Dependence, part: Part) -> Iterator[Part]:
 
 
 def _summands(part: Part) -> Iterator[Part]:
-    op, args = part.node.op, part.node.args
+    op, args = part.node.op, list(part.node.args)
     negated = part._replace(sign=-part.sign)
     if op in ("add", "add_any", "sub"):
         yield part.within(args[0])

@@ -112,7 +112,8 @@ class Terms:
     def _bounder(
         self, parts: list[Part], members: list[list[Node]], values: dict[Node, Any], count: int
     ) -> Callable[[Span], Enclosure]:
-        template, own = members[0], {}  # what differs between the members, by the template's nodes
+        template = members[0]
+        own: dict[Node, Any] = {}  # what differs between the members, by the template's nodes
         for nodes in zip(*members, strict=True):
             if len(set(nodes)) > 1 and not nodes[0].dependent:
                 whole = [np.arange(size_of(node)) for node in nodes]

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 
 import jaxreject as rj
 from jaxreject import proposals as q
-from jaxreject._api import drawing, each
+from jaxreject._api import drawing
 from jaxreject._engine import host_blocks
 from jaxreject._envelopes.rows import given
 from tests import targets
@@ -149,7 +149,7 @@ def test_nor_does_pausing_the_queue_of_rows(key, monkeypatch):
 
     expected = draw()
     monkeypatch.setattr(given, "_FIRST_OPERATIONS", 0)
-    monkeypatch.setattr(each.Pace, "adjust", lambda *_: None)
+    monkeypatch.setattr(given.Pace, "adjust", lambda *_: None)
     assert_same(draw(), expected)
     assert expected.ok.sum() == 299
 

@@ -6,6 +6,7 @@ have three axes, (second parent, first parent, own), of length 1 where no clique
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,24 +22,19 @@ from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import materialize
 from jaxreject._jax.loops import cond, repeat
 
-HIDDEN_WEIGHT = 1e4  # against wasted mass
 _BRINK = 2.0**-6  # of |x|: the search for an overflow's edge stops at a cell this thin
 
 
 class Tables(NamedTuple):
     entries: Entries
     log_widths: Array
-    inbox: (
-        Array  # for each clique and each of its parents, a table by that parent's cell and its own
-    )
+    inbox: Array  # for each clique and parent, a table by that parent's cell and its own
     width: int
 
     def of(self, values: Array, clique: Array) -> Array:
-        cells = self.log_widths.shape[1]
-        shape = (1,) * (3 - self.width) + (cells,) * self.width
-        return lax.dynamic_slice_in_dim(
-            values, clique * cells**self.width, cells**self.width
-        ).reshape(shape)
+        sizes = (self.log_widths.shape[1],) * self.width
+        table = lax.dynamic_slice_in_dim(values, clique * math.prod(sizes), math.prod(sizes))
+        return table.reshape((1,) * (3 - self.width) + sizes)
 
     def conditional(self, clique: Array) -> tuple[Array, Array]:
         """The chance of each cell given the parents', and the log of the mass that was summed."""
@@ -136,15 +132,11 @@ def audit(forest: Forest, tables: Tables, traits: Traits) -> Audit:
             is_plain, lambda: jnp.zeros((3, *wasted.shape)), lambda: _edges(chances, state, own)
         )
         least = jnp.min(jnp.where(chances > 1e-3 * chances.max(), loss, 1))
-        found = Audit(
-            found.mass.at[clique].set(pairs[0].sum(0)),
-            *(
-                old.at[scope[:width]].add(new)
-                for old, new in zip(found[1:6], (wasted, ridge, *edges), strict=True)
-            ),
-            found.least_loss.at[clique].set(least),
-            found.loss.at[clique].set(wasted.sum(axis=1).max()),
-        )
+        added = zip(found[1:6], (wasted, ridge, *edges), strict=True)
+        sums = [old.at[scope[:width]].add(new) for old, new in added]
+        mass, least_loss = found.mass.at[clique].set(pairs[0].sum(0)), found.least_loss.at[clique]
+        losses = least_loss.set(least), found.loss.at[clique].set(wasted.sum(axis=1).max())
+        found = Audit._make([mass, *sums, *losses])
         return outbox.at[clique].set(jnp.stack(pairs)), found
 
     outbox = jnp.zeros_like(tables.inbox).at[-1, 0, 0, 0].set(1)
@@ -165,10 +157,8 @@ def _by_cell(table: Array, role: int) -> Array:
 def _wasted(chances: Array, loss: Array, own: list[Traits]) -> tuple[Array, Array]:
     """By role and cell. Where all is lost, the blame goes to the widest kind of cell present."""
     ranks = [traits.is_vast.astype(jnp.int8) + traits.is_wide for traits in own]
-    widest, vast = (
-        functools.reduce(jnp.maximum, ranks),
-        sum((rank == 2).astype(int) for rank in ranks),
-    )
+    widest = functools.reduce(jnp.maximum, ranks)
+    vast = sum((rank == 2).astype(int) for rank in ranks)
     waste = chances * loss
     blamed = [jnp.where((loss < 1) | (rank == widest), waste, 0) for rank in ranks]
     wasted = [_by_cell(values, role) for role, values in enumerate(blamed)]
@@ -194,9 +184,8 @@ def _edges(chances: Array, state: Array, own: list[Traits]) -> Array:
         return functools.reduce(jnp.logical_or, [_beside(mask, role) for role in range(len(own))])
 
     stretched = chances * functools.reduce(jnp.maximum, [traits.stretch for traits in own])
-    at_edge = (state == State.BROKEN.value) | around(
-        (overflows & ~is_open) | (state == State.LOST.value)
-    )
+    is_lost = (overflows & ~is_open) | (state == State.LOST.value)
+    at_edge = (state == State.BROKEN.value) | around(is_lost)
     hidden = [jnp.where(mask, stretched, 0) for mask in (at_edge, around(is_pole & ~is_open))]
     sums = jnp.array(
         [[_by_cell(x, role) for role in range(len(own))] for x in (*hidden, is_open, is_used)]

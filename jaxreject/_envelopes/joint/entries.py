@@ -7,6 +7,7 @@ cell's width.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -107,7 +108,7 @@ def _charge(slopes: Array, holders: np.ndarray) -> Array:
     """Above the true charge, and above what rounding the slopes to float32 can add to it."""
     size = abs(slopes)
     parts = jnp.minimum(size / 2, holders.astype(size.dtype) * size * size / 24) + 2e-7 * size
-    return sum(parts[..., i] for i in range(slopes.shape[-1]))
+    return functools.reduce(jnp.add, jnp.unstack(parts, axis=-1))
 
 
 def _merged(forest: Forest, terms: Enclosure, is_tilted: bool) -> Entries:

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreject._density.cuts import Root, cut, magnitudes
-from jaxreject._envelopes.joint.elimination import HIDDEN_WEIGHT, Audit, Traits
+from jaxreject._envelopes.joint.elimination import Audit, Traits
 from jaxreject._envelopes.joint.entries import Axes
 from jaxreject._jax.arrays import is_float, truncated
 
 _ENOUGH = 0.004  # of the envelope's mass, wasted in all
-_PEEL = 1.5
+_HIDDEN_WEIGHT = 1e4  # against wasted mass, since far less of it is allowed
+_PEEL = 1.5  # under 2, so that even a neighbour's half cannot keep pace
 
 
 def whole_axes(root: Root, cells: int) -> Axes:
@@ -30,7 +31,7 @@ def refined(axes: Axes, traits: Traits, found: Audit, beyond: Array, drawn: Any)
     """Each axis grows by at most a third, since every cut moves the mass."""
     size, cells = axes.is_used.shape
     waste = found.waste + jnp.minimum(
-        HIDDEN_WEIGHT * (found.at_edges + found.at_poles + beyond), 1e9
+        _HIDDEN_WEIGHT * (found.at_edges + found.at_poles + beyond), 1e9
     )
     points, shares = _cuts(axes, traits, found.ridge > found.waste / 2, drawn)
     gains = waste[..., None] * shares

@@ -64,7 +64,7 @@ class TiltedNormal(JointEnvelope):
         return points[self.places].T, log_q - jnp.sum(jnp.log(self.spread) + _LOG_ROOT_TAU), False
 
 
-def _times(a: Array, b: Array) -> Array:
+def _times(a: Array, b: Any) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 

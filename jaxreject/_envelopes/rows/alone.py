@@ -149,7 +149,9 @@ def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: An
         row = waiting.positions(carry[0][None])
         target = family.given(family.take(row[0]))
         table, _ = prove_envelope(target, capacity=default_capacity(target))
-        request = Request(streams.source_of(_FULL_WORDS, row[0]), None, None, np.False_, 1, 8)
+        request = Request(
+            streams.source_of(_FULL_WORDS, row[0]), None, None, jnp.array(False), 1, 8
+        )
         draws, tally, _ = table.fill(target, request)
         draw = take(draws, 0).astype(target.point.dtype)
         ending = tally.fault._replace(point=jnp.where(tally.fault.found, tally.fault.point, draw))

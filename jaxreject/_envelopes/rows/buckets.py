@@ -41,9 +41,7 @@ SAMPLED_ROWS = 4096
 _MOST_PARAMETERS = 3
 _MARGIN = 6  # sampled rows: beyond that much again lie about 1 in 64 of those outside the sample
 _WASTE = 0.1  # a bound, which the cells beat several times over
-_MOST_DRIFT = (
-    5.0  # how much further apart the drift may move a bucket's roofs and squeezes, in logs
-)
+_MOST_DRIFT = 5.0  # how much further the drift may part a bucket's roofs and squeezes, in logs
 _MOST_PIECES = 1 << 17  # about 20 MB
 _FEW_FAILURES = 0.03  # of the buckets: two more rounds would cost more than their rows do
 
@@ -78,8 +76,7 @@ def can_share(family: Family, rows: int) -> bool:
 
 def make_buckets(family: Family, sample: Row, rows: int) -> Buckets:
     parameters = parameters_of(sample)
-    # Building a bucket costs as much as some hundreds of draws, and halving one saves a few
-    # percent.
+    # A bucket costs as much as some hundreds of draws, and halving one saves a few percent.
     count = math.sqrt(rows) * (1 / 3 if len(parameters) == 1 else 2)
     count = min(count, _MOST_PIECES / slots_for(family.target))
     steps = max(int(count ** (1 / len(parameters))), 2)
@@ -136,7 +133,7 @@ def _cover_boxes(family: Family, least: list[Array], most: list[Array], like: Ro
     def next_round(carry: tuple[Array, Array, _Covered]) -> tuple[Array, Array, _Covered]:
         done, fails, last = carry
         rates = cond(done == 2, lambda: _rates(last, least, near), lambda: last.shear.rates)
-        covered = once(choose(done == 1, near, most), choose(fails, rates, jnp.zeros_like(rates)))
+        covered = once(choose(done == 1, near, most), choose(fails, rates, still))
         return done + 1, jnp.where(done == 0, ~covered.is_sound | _drifts(covered), fails), covered
 
     def goes_on(carry: tuple[Array, Array, _Covered]) -> Array:
@@ -201,8 +198,8 @@ def _edges(values: Array, steps: int) -> Array:
     ranks = jnp.round(shares.astype(np.float32) * jnp.maximum(jnp.sum(is_valid) - 1, 0))
     edges = take(ordered, ranks.astype(jnp.int32))
     if is_float(values):
-        # A little further out, for the rows beyond the sample. Zero is often a limit, so not past
-        # it.
+        # A little further out, for rows beyond the sample, but not past zero: that is often a
+        # limit.
         ends = edges[::steps]
         inner = take(ordered, jnp.clip(jnp.array([_MARGIN, jnp.sum(is_valid) - 1 - _MARGIN]), 0))
         further = 2 * ends - inner

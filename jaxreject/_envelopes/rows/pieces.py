@@ -149,7 +149,7 @@ def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[
         failed = ~(target.log_density(point.reshape(target.point.shape)) < jnp.inf)
         return failed & jnp.all(low < high if is_float(low) else low <= high), point
 
-    def probe(sides: Array) -> tuple[Array, Array]:
+    def probe(sides: Any) -> tuple[Array, Array]:
         return jax.vmap(at, (0, 0, 0, None))(new.low, new.high, lanes, sides)
 
     sides = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)[: 2 if lanes.most is None else 4]
