@@ -112,7 +112,7 @@ def _summands(part: Part) -> Iterator[Part]:
         yield part.within(scaled)._replace(factors=(*part.factors, factor))
     elif op == "select_n" and args[0].dtype == bool:
         for wanted, kept, other in ((True, args[2], args[1]), (False, args[1], args[2])):
-            fills = () if other.static is None else np.unique(other.static)
+            fills = np.unique([] if other.static is None else other.static)
             if len(fills) == 1 and np.isinf(fills[0]):
                 yield part.within(kept)
                 yield part.within(args[0])._replace(wanted=wanted, fill=float(fills[0]))
