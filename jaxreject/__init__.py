@@ -7,6 +7,7 @@ from jaxreject._api.each import sample_each
 from jaxreject._api.one_call import sample
 from jaxreject._api.sampler import Sampler
 from jaxreject._api.searches import find_bound, from_fit
+from jaxreject._api.simulators import from_simulator
 from jaxreject._result import Result, SamplingError
 from jaxreject._status import Guarantee, Status
 
@@ -22,6 +23,7 @@ __all__ = [
     "from_fit",
     "from_log_concave",
     "from_proposal",
+    "from_simulator",
     "proposals",
     "sample",
     "sample_each",

@@ -139,6 +139,9 @@ class Density(Distribution):
     def cdf(self, value: ArrayLike) -> Array:
         return self._per_envelope(lambda sampler, _, x: sampler.cdf(x), value)
 
+    def icdf(self, q: ArrayLike) -> Array:
+        return self._per_envelope(lambda sampler, _, u: sampler.ppf(u), q)
+
     def _parameter_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((self._args, self._ends))))
 

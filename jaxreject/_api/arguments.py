@@ -1,17 +1,14 @@
 """Checks on keys, counts and shardings, made before anything is compiled."""
 
-import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._engine.devices import shard_count
-from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import PyTree, is_traced
 
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last segment
@@ -89,15 +86,3 @@ def _device_memory() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # not a POSIX system
         return math.inf
-
-
-@contextlib.contextmanager
-def explained_unbounded(name: str, other_methods: str) -> Iterator[None]:
-    try:
-        yield
-    except UnsupportedPrimitive as error:
-        raise TypeError(
-            f"{name} cannot bound the primitive `{error.name}`, which log_density applies to "
-            "the point. Rewrite the density without it, or use a method that only evaluates the "
-            f"density: {other_methods}."
-        ) from error

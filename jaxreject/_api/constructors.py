@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreject._api.arguments import check_count, explained_unbounded
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, check_log_bound
+from jaxreject._api.refusals import explained_unbounded
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import point_in
 from jaxreject._density.precision import make_targets
@@ -89,7 +90,7 @@ def from_density(
     if max_cells is not None:
         max_cells = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
     others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
-    with explained_unbounded("from_density", others):
+    with explained_unbounded("from_density", others, lambda x: log_density(x, *args), point):
         envelope, advice = prove(target, max_cells, _most_values(domain) if discrete else None)
     if throw and not is_traced(envelope):
         is_loose = np.isin(envelope.fault.cause, (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL))

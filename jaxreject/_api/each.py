@@ -5,8 +5,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxreject._api.arguments import check_count, explained_unbounded
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, check_log_bound
+from jaxreject._api.refusals import explained_unbounded
 from jaxreject._autodiff.draws import without_derivative
 from jaxreject._density.family import Columns, make_exact_family, make_family
 from jaxreject._density.target import LogDensity
@@ -92,7 +93,8 @@ def prove_each(
             "own ends, put them in args and give domain as a function of the row. For larger "
             "points use jax.vmap over from_density, or give a proposal and its bound."
         )
-    with explained_unbounded("sample_each", "a proposal and its bound, or rj.from_log_concave"):
+    others, point = "a proposal and its bound, or rj.from_log_concave", family.target.drawn
+    with explained_unbounded("sample_each", others, columns.at_a_row(log_density), point):
         result = draw_each(family, key, sharding_of_rows(family.columns))
     return without_derivative(result, parameters)
 

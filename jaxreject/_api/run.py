@@ -61,7 +61,8 @@ def run(
 
 
 def is_curable(fault: Fault) -> Array:
-    return (fault.cause == Cause.ABOVE_BOUND.value) & jnp.isfinite(fault.amount)
+    is_above = (fault.cause == Cause.ABOVE_BOUND.value) | (fault.cause == Cause.ABOVE_WEIGHT.value)
+    return is_above & jnp.isfinite(fault.amount)
 
 
 def raised(envelope: Envelope, fault: Fault, restarts: Array) -> Envelope:

@@ -39,6 +39,7 @@ from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
 
+_KEPT = ("_checked_parts", "_quadrature")  # between calls, and not in a copy
 _CHUNK_ELEMENTS = 1 << 22
 _MOST_STREAMED = 1 << 44  # segment numbers are 32 bits, and a segment has at least 2^12 rows
 
@@ -46,7 +47,8 @@ _MOST_STREAMED = 1 << 44  # segment numbers are 32 bits, and a segment has at le
 class Sampler(Struct):
     """An immutable pytree that passes through `jit`, `vmap` and `scan`.
 
-    Make one with `from_density`, `from_proposal`, `from_log_concave` or `from_fit`.
+    Make one with `from_density`, `from_proposal`, `from_log_concave`, `from_fit` or
+    `from_simulator`.
     """
 
     _target: Target
@@ -72,7 +74,7 @@ class Sampler(Struct):
     def acceptance_rate(self) -> Array:
         """The share of proposals that a run can expect to accept, or NaN where that is not known.
 
-        It is estimated while `from_density` or `from_fit` builds the envelope.
+        `from_density` and `from_fit` estimate it, as does `from_simulator` when it finds a bound.
         """
         rate = self._envelope.acceptance_rate
         lanes = self._target.function.is_parameter.shape[:-1]
@@ -110,7 +112,7 @@ class Sampler(Struct):
         return parts
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_checked_parts"}
+        return {name: value for name, value in vars(self).items() if name not in _KEPT}
 
     def sample(
         self,
@@ -215,26 +217,42 @@ class Sampler(Struct):
     def log_normalizer(self) -> Array:
         """The log of the target's total mass, by quadrature. Differentiable.
 
-        Like `log_prob` and `cdf`, it is for scalar continuous targets from `from_density` and
-        `from_log_concave`, and is NaN if the envelope failed. If the quadrature cannot follow the
-        density it raises `SamplingError`, or under a trace is NaN.
+        Like `log_prob`, `cdf` and `ppf`, it is for scalar continuous targets from `from_density`
+        and `from_log_concave`, and is NaN if the envelope failed. If the quadrature cannot follow
+        the density it raises `SamplingError`, or for a traced sampler is NaN.
         """
-        self._require_quadrature("log_normalizer")
-        return integrals.log_normalizer(self._parts())
+        return integrals.log_normalizer(*self._integrated("log_normalizer"))
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The normalised log-density at a point or an array of points; -inf outside the domain."""
-        self._require_quadrature("log_prob")
-        return self._at_each(integrals.log_prob, x)
+        return self._at_each(integrals.log_prob, x, "x")
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a draw below a point, or below each of an array of points."""
-        self._require_quadrature("cdf")
-        return self._at_each(integrals.cdf, x)
+        return self._at_each(integrals.cdf, x, "x")
 
-    def _at_each(self, function: Callable[..., Array], x: ArrayLike) -> Array:
-        points = jnp.asarray(as_float(x, "x"))
-        return function(self._parts(), points.ravel()).reshape(points.shape)
+    def ppf(self, u: ArrayLike) -> Array:
+        """The inverse of `cdf`, at a probability or an array of them. Differentiable.
+
+        It turns quasi-random or antithetic uniforms into draws, which are as accurate as the
+        quadrature and not exact. At 0 and 1 it gives the domain's ends, and beyond them NaN.
+        """
+        return self._at_each(integrals.ppf, u, "u")
+
+    def _at_each(self, function: Callable[..., Array], x: ArrayLike, name: str) -> Array:
+        points = jnp.asarray(as_float(x, name))
+        return function(*self._integrated(function.__name__), points.ravel()).reshape(points.shape)
+
+    def _integrated(self, name: str) -> tuple[Parts, integrals.Quadrature]:
+        """A concrete sampler makes its quadrature once, even if it is first used under a trace."""
+        self._require_quadrature(name)
+        if is_traced(self) or not jax.sharding.get_abstract_mesh().empty:
+            return (parts := self._parts()), integrals.integrate(parts)
+        with jax.core.eval_context():
+            parts = self._parts()
+            if "_quadrature" not in vars(self):
+                vars(self)["_quadrature"] = integrals.integrate(parts)
+        return parts, vars(self)["_quadrature"]
 
     def _require_quadrature(self, name: str) -> None:
         if not has_quadrature(self._target, self._envelope):

@@ -79,7 +79,7 @@ def _velocities(variation: Variation, tangents: list[Array], grid: Grid, draws: 
     draws = draws.astype(target.point.dtype)
 
     def signed_tails(parameters: tuple[Target]) -> Array:
-        tail, is_lower = grid.tails(parameters[0], draws)
+        tail, is_lower = grid.tails(parameters[0]).beyond(draws)
         return jnp.where(is_lower, -tail, tail)
 
     return target.for_user(

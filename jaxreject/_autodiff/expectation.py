@@ -23,6 +23,11 @@ _ONE_DRAW = (
     "The gradient of an expectation needs n of at least 2, since it is a covariance. Use more "
     "draws, or pass the target's parameters through jax.lax.stop_gradient."
 )
+_MOVING_SIMULATOR = (
+    "This expectation cannot be differentiated with respect to a parameter of the simulator, which "
+    "has no density. Have simulate make noise that does not depend on it, and apply the parameter "
+    "in log_weight and fn. Or use jax.lax.stop_gradient on it."
+)
 _MOVING_END = (
     "This expectation cannot be differentiated with respect to an end of its domain: only scalar "
     "targets from from_density and from_log_concave have the boundary term. Sample on a fixed "
@@ -34,6 +39,7 @@ class _Parameters(NamedTuple):
     target: Target
     statistic: Traced
     proposal: Any  # its support cuts the target off; nothing else about it matters
+    simulator: Any = ()  # the parameters of a law that has no density, and so no score
 
     def values(self, draws: PyTree) -> PyTree:
         with jax.enable_x64(self.target.users_x64):
@@ -69,7 +75,8 @@ def trace_statistic(fn: Callable[[PyTree], PyTree], target: Target) -> Traced:
 
 def mean_of(statistic: Traced, parts: Parts, result: Result) -> PyTree:
     target, exact, envelope, *_ = parts
-    parameters = _Parameters(target, statistic, envelope.support())
+    laws = (envelope.support(), ()) if envelope.has_density else (None, envelope.edges())
+    parameters = _Parameters(target, statistic, *laws)
     means = _means(detach(parameters).values(result.samples))
     # A comparison in fn would hide the NaN of a failed run.
     means = jax.tree.map(lambda mean: jnp.where(result.ok, mean, jnp.nan), means)
@@ -87,6 +94,7 @@ def _rule(
     grid = None if envelope is None else make_grid(variation.parameters.target, envelope)
     in_density, in_statistic = _verdicts(variation, grid, draws)
     refusals = [
+        Refusal(any(flatten(variation.flags.simulator)[0]), _MOVING_SIMULATOR),
         Refusal(_count(draws) < 2 and any(flatten(moving)[0]), _ONE_DRAW),
         Refusal(grid is None and any(flatten(moving.domain)[0]), _MOVING_END),
         in_density.refusal(MOVING_JUMP.format("log_density, or the proposal,")),

@@ -1,20 +1,22 @@
-"""The normaliser, density and distribution function of a scalar target, with their derivatives."""
+"""The normaliser, density, distribution function and quantiles of a scalar target."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach
 from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_on_grid
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
+from jaxreject._autodiff.quadrature.tails import Tails
 from jaxreject._density.precision import with_tangents_of
 from jaxreject._density.target import Target
 from jaxreject._jax.arrays import detach, is_traced
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.compiling import compiled, compiled_hot, compiled_plainly
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._result import raise_if_found
 from jaxreject._status import Cause
@@ -22,30 +24,44 @@ from jaxreject._status import Cause
 _OWN_CAUSES = (Cause.TOO_FEW_PANELS, Cause.CHANGED_PARAMETERS)
 
 
-def log_normalizer(parts: Parts) -> Array:
-    return _log_normalizer(parts, _grid(parts))
+class Quadrature(NamedTuple):
+    grid: Grid
+    tails: Tails
 
 
-def log_prob(parts: Parts, x: Array) -> Array:
-    grid = _grid(parts)
-    # The two may be large and nearly equal, so they are subtracted before they are rounded.
-    value = _log_prob(parts.visible, parts.exact, grid, x)
-    change = _log_normalizer(parts, grid)
-    return value - (change - detach(change))
-
-
-def cdf(parts: Parts, x: Array) -> Array:
-    grid = _grid(parts)
-    value = _cdf(parts.exact, detach(x), grid)
-    return attach(_cdf_rule, value, (parts.visible, x), (parts.exact, x), grid)
-
-
-def _grid(parts: Parts) -> Grid:
+def integrate(parts: Parts) -> Quadrature:
     grid = make_grid(parts.exact, detach(parts.envelope), parts.is_stale)
     # A fault of the envelope's own was raised when it was built, unless the user asked for NaN.
     if not is_traced(grid.fault.cause) and int(grid.fault.cause) in _OWN_CAUSES:
         raise_if_found(grid.fault, parts.exact)
-    return grid
+    return Quadrature(grid, _tails(parts.exact, grid))
+
+
+@compiled_plainly
+def _tails(target: Target, grid: Grid) -> Tails:
+    return grid.tails(target)
+
+
+def log_normalizer(parts: Parts, quadrature: Quadrature) -> Array:
+    grid = quadrature.grid
+    return attach(_normalizer_rule, grid.log_total, (parts.visible,), (parts.exact,), grid)
+
+
+def log_prob(parts: Parts, quadrature: Quadrature, x: Array) -> Array:
+    # The two may be large and nearly equal, so they are subtracted before they are rounded.
+    value = _log_prob(parts.visible, parts.exact, quadrature.grid, x)
+    change = log_normalizer(parts, quadrature)
+    return value - (change - detach(change))
+
+
+def cdf(parts: Parts, quadrature: Quadrature, x: Array) -> Array:
+    value = _cdf(parts.exact.frame, detach(x), quadrature)
+    return attach(_cdf_rule, value, (parts.visible, x), (parts.exact, x), quadrature.grid)
+
+
+def ppf(parts: Parts, quadrature: Quadrature, u: Array) -> Array:
+    exact, value = _ppf(parts.exact.frame, detach(u), quadrature)
+    return attach(_ppf_rule, value, (parts.visible, u), (parts.exact, u), (quadrature.grid, exact))
 
 
 class Verdict(Struct):
@@ -74,10 +90,6 @@ def _density_verdict(variation: Variation, grid: Grid) -> Verdict:
     return Verdict.of(found)
 
 
-def _log_normalizer(parts: Parts, grid: Grid) -> Array:
-    return attach(_normalizer_rule, grid.log_total, (parts.visible,), (parts.exact,), grid)
-
-
 def _rule_from(tangent: Callable[[Variation, list[Array], Grid], Array]) -> Any:
     @compiled
     def program(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
@@ -103,7 +115,7 @@ def _cdf_rule(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
     density = jnp.exp(_log_density(target, grid.anchor, x) - grid.log_mass)
 
     def moved(parameters: tuple[Target, Array]) -> Array:
-        return _unclipped_cdf(parameters[0], x, grid) + density * parameters[1]
+        return _unclipped_cdf(parameters[0], x, grid.tails(parameters[0])) + density * parameters[1]
 
     return variation.derivative(moved, tangents)
 
@@ -124,14 +136,50 @@ def _log_density(target: Target, anchor: Array, x: Array) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(empty, -jnp.inf, values))
 
 
-def _unclipped_cdf(target: Target, x: Array, grid: Grid) -> Array:
+def _unclipped_cdf(target: Target, x: Array, tails: Tails) -> Array:
     assert target.domain is not None
-    tail, is_lower = grid.tails(target, x)
+    tail, is_lower = tails.beyond(x)
     inside = jnp.where(is_lower, tail, 1 - tail)
     return jnp.where(x <= target.domain.low, 0, jnp.where(x >= target.domain.high, 1, inside))
 
 
 @compiled
-def _cdf(target: Target, x: Array, grid: Grid) -> Array:
-    value = jnp.clip(_unclipped_cdf(target, x.astype(grid.edges.dtype), grid), 0, 1)
+def _cdf(target: Target, x: Array, quadrature: Quadrature) -> Array:
+    grid, tails = quadrature
+    value = jnp.clip(_unclipped_cdf(target, x.astype(grid.edges.dtype), tails), 0, 1)
     return target.for_user(jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value))
+
+
+@compiled_hot
+def _ppf(target: Target, u: Array, quadrature: Quadrature) -> tuple[Array, Array]:
+    """Before and after they are rounded for the user."""
+    (grid, tails), is_inside = quadrature, (u > 0) & (u < 1)
+    assert target.domain is not None
+    tolerance = max(float(np.finfo(u.dtype).eps) / 64, 8 * float(np.finfo(grid.edges.dtype).eps))
+    x = tails.quantiles(jnp.where(is_inside, u, 0.5).astype(grid.edges.dtype), tolerance)
+    low, high = target.for_user(target.domain)
+    ends = jnp.where(u == 0, low, jnp.where(u == 1, high, jnp.nan))
+    rounded = jnp.where(is_inside, target.into_domain(target.for_user(x)), ends)
+    return x, jnp.where(jnp.isnan(grid.log_mass), jnp.nan, rounded)
+
+
+def _ppf_rule(
+    variation: Variation, tangents: list[Array], context: tuple[Grid, Array]
+) -> tuple[Array, list[Refusal]]:
+    return _ppf_tangent(variation, tangents, *context), [density_refusal(variation, context[0])]
+
+
+@compiled
+def _ppf_tangent(variation: Variation, tangents: list[Array], grid: Grid, x: Array) -> Array:
+    """F(x) = u, so dx = (du - dF) / f. At 0 and 1 the quantile is an end of the domain."""
+    target, u = variation.parameters
+    is_inside = (u > 0) & (u < 1)
+    density = jnp.where(is_inside, grid.density(target, x), 1)
+
+    def moved(parameters: tuple[Target, Array]) -> Array:
+        assert parameters[0].domain is not None
+        tail, is_lower = grid.tails(parameters[0]).beyond(x)
+        inside = (parameters[1] + jnp.where(is_lower, -tail, tail)) / density
+        return jnp.where(is_inside, inside, jnp.where(u == 0, *parameters[0].domain))
+
+    return target.for_user(variation.derivative(moved, tangents))

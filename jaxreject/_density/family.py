@@ -11,7 +11,7 @@ from jaxreject._density.domain import parse_domain, point_in
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import Target, check_args, make_target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
-from jaxreject._jax.arrays import PyTree, as_array, detach, take
+from jaxreject._jax.arrays import PyTree, as_array, detach, take, tree_zeros
 from jaxreject._jax.pytrees import Skeleton, Struct, is_array, static
 from jaxreject._jax.wide import Sealed, has_x64, seal, widened
 
@@ -52,6 +52,10 @@ class Columns:
                 makes_draws=name == "proposal",
                 widens=widens,
             )
+
+    def at_a_row(self, log_density: Any) -> Any:
+        """As a function of the point alone, only to be traced."""
+        return lambda x: log_density(x, *self.skeleton.filled(tree_zeros(self.row())))
 
     def of_point_and_row(self, log_density: Any) -> Any:
         if not callable(log_density):

@@ -68,6 +68,16 @@ class Target(Struct):
         return max(self.function.formula.program.cost, 1)
 
     @property
+    def table_entries(self) -> int:
+        """Those of the largest table that it reads at places that depend on the point."""
+        return self.function.formula.lookups.entries
+
+    @property
+    def cost_per_point(self) -> int:
+        """`cost`, which counts a table whole, stays since it sets the blocks of keyed draws."""
+        return max(self.function.formula.lookups.work, 1) if self.table_entries else self.cost
+
+    @property
     def users_x64(self) -> bool:
         """The setting under which the user built it."""
         return self.function.formula.x64 and not self.is_widened
@@ -167,10 +177,17 @@ def _check_scalar(output: PyTree, point: PyTree) -> None:
             f"{jax.tree.map(jnp.shape, point)}, but it returned shape {output.shape}. "
             "Sum the terms, as in jnp.sum(...); the library does the batching."
         )
+    if output.dtype == bool:
+        raise TypeError(
+            "log_density must return a real logarithm, but it returned bool. To keep the draws of "
+            "a proposal or a simulator that meet a condition, use rj.from_simulator(simulate, "
+            "condition), with proposal.sample as simulate. Only for a UNIFORM law on the set where "
+            "it holds, write jnp.where(condition, 0.0, -jnp.inf)."
+        )
     if not (
         jnp.issubdtype(output.dtype, jnp.floating) or jnp.issubdtype(output.dtype, jnp.integer)
     ):
         raise TypeError(
             f"log_density must return a real logarithm, but it returned {output.dtype}. "
-            "For an indicator write jnp.where(condition, 0.0, -jnp.inf)."
+            "For an amplitude a, write jnp.log(jnp.abs(a) ** 2)."
         )

@@ -19,6 +19,7 @@ import numpy as np
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
 from jaxreject._jax.host_arrays import has_narrow_parts, release, release_rest
 from jaxreject._jax.hosting import is_for_host, kernel
+from jaxreject._jax.lookups import Lookups, find_lookups
 from jaxreject._jax.programs import Program, lift
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
 from jaxreject._jax.running import run_program
@@ -39,6 +40,7 @@ class Formula:
     output: Any  # the structure, and each leaf's shape and dtype
     mesh: Any
     x64: bool
+    lookups: Lookups
     origin: Any = dataclasses.field(compare=False, repr=False)
 
     def __deepcopy__(self, _: Any) -> "Formula":
@@ -109,7 +111,8 @@ def trace(
     signature = structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     origin = None if is_traced(numbers) else (function, like, widens)
     mesh, x64 = jax.sharding.get_abstract_mesh(), has_x64()
-    formula = Formula(program, signature, mesh, x64, origin)
+    moving = [place == 0 for place, each in enumerate(like) for _ in jax.tree.leaves(each)]
+    formula = Formula(program, signature, mesh, x64, find_lookups(closed, moving), origin)
     return Traced(numbers, np.array(list(map(is_traced, numbers)), bool), formula)
 
 

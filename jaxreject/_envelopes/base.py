@@ -33,6 +33,9 @@ class Envelope(Struct, abc.ABC):
     has_marks: ClassVar[bool] = False  # for a scalar continuous target, which allows quadrature
     adapts: ClassVar[bool] = False  # so its own masses tell the normaliser, and not the counts
     has_one_mode: ClassVar[bool] = False  # every target of this kind does
+    has_density: ClassVar[bool] = (
+        True  # or the target is only a weight, on a law that `edges` moves
+    )
 
     if TYPE_CHECKING:
 

@@ -8,10 +8,12 @@ from jax import lax
 
 from jaxreject._intervals import fences, loops, rules
 from jaxreject._intervals import span as sp
+from jaxreject._intervals.errors import UnsupportedPrimitive
 from jaxreject._intervals.graph import Graph, Node
 from jaxreject._intervals.reading import read_jaxpr
 from jaxreject._intervals.span import Span
 from jaxreject._jax.jaxprs import VARYING_CASTS, bind
+from jaxreject._jax.meshes import manual_axes, vary, varying_axes
 
 
 def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
@@ -52,9 +54,13 @@ def apply_node(node: Node, operands: list[Any], steps: dict[Node, int], coordina
     """Bound a node that depends on the point. `steps` counts those since each one's last fence."""
     if node.op == "result":
         return operands[0][node.params["index"]]
-    if node.op == "scan":
-        return loops.scan(evaluate, node.params, operands, coordinates)
-    result = rules.apply_rule(node, list(map(as_span, operands)))
+    try:
+        if node.op == "scan":
+            return loops.scan(evaluate, node.params, operands, coordinates)
+        result = rules.apply_rule(node, list(map(as_span, operands)))
+    except UnsupportedPrimitive as error:
+        error.equations = node.equations + error.equations
+        raise
     steps[node] = 1 + max(steps.get(arg, 0) for arg in node.args)
     if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Span):
         result, steps[node] = fences.fence(result), 0
@@ -66,10 +72,10 @@ def as_span(value: Any) -> Span:
 
 
 def _run(node: Node, operands: list[Any]) -> Any:
-    if node.primitive is None:  # The choice between two constant results of a `cond`.
-        return lax.select_n(*operands)
     if node.op in ("mul", "div") and len({jnp.shape(v) for v in operands}) > 1:
         # A pattern may have moved a factor onto an operand that varies over other mesh axes.
         return getattr(lax, node.op)(*operands)
+    if manual_axes() and node.op not in VARYING_CASTS:
+        operands = vary(operands, varying_axes(operands))
     results = bind(node.primitive, node.params, operands)
     return results if node.primitive.multiple_results else results[0]

@@ -1,7 +1,8 @@
 """A jaxpr as one flat graph, in which equal expressions are the same node."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ class Node:
     primitive: Any = None
     value: Any = None
     static: np.ndarray | None = None  # The value, where it is known while tracing.
+    equations: tuple[Any, ...] = ()  # The calls that it was read from, and then its own.
 
 
 def broadcast_in_dim(value: np.ndarray, params: dict[str, Any]) -> np.ndarray:
@@ -85,9 +87,16 @@ class Graph:
 
     def __init__(self, is_template: bool = False, longest_unrolled: int = 0) -> None:
         self.longest_unrolled = longest_unrolled  # A `scan` of up to so many steps is written out.
-        self.is_template = is_template  # Whether it is only for matching other graphs against.
+        self.is_template = is_template  # Whether its expressions are left as they are written.
         self.nodes: list[Node] = []
         self._seen: dict[Hashable, Node] = {}
+        self._equations: tuple[Any, ...] = ()
+
+    @contextlib.contextmanager
+    def inside(self, eqn: Any) -> Iterator[None]:
+        self._equations += (eqn,)
+        yield
+        self._equations = self._equations[:-1]
 
     def _add(self, key: Hashable, node: Node) -> Node:
         try:
@@ -117,7 +126,7 @@ class Graph:
         shape, dtype = getattr(like, "shape", ()), getattr(like, "dtype", None)
         dependent = any(arg.dependent for arg in args)
         node = Node(op, tuple(args), params, shape, dtype, dependent, primitive)
-        node.static = _fold(node)
+        node.static, node.equations = _fold(node), self._equations
         return self._add((op, node.args, dtype, tuple(sorted(params.items()))), node)
 
     def needed_for(self, outputs: Sequence[Node]) -> list[Node]:

@@ -1,6 +1,8 @@
 """Reading and writing elements, at indices that may depend on the point."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,19 +15,10 @@ from jaxreject._intervals import piecewise as pw
 from jaxreject._intervals import reductions as rd
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import Array
+from jaxreject._intervals.ranges import Combine, over_box
 from jaxreject._intervals.span import VOID, Span
 
 _Mode = lax.GatherScatterMode
-
-
-def _over_range(combine: Callable[..., Array], row: Array, first: Array, last: Array) -> Array:
-    """Combine row[first:last + 1] in two look-ups, from a table of runs of each power of two."""
-    levels = [jnp.asarray(row)]
-    while 2 ** len(levels) <= len(row):
-        levels.append(combine(levels[-1], jnp.roll(levels[-1], -(2 ** (len(levels) - 1)))))
-    table = jnp.stack(levels)
-    level = 31 - lax.clz(last - first + 1)
-    return combine(table[level, first], table[level, last + 1 - (1 << level)])
 
 
 def _read(
@@ -34,24 +27,25 @@ def _read(
     """Bound `read(x, *indices)`, where the indices clamp and vary along `axes` of x only."""
     if all(index.is_constant for index in indices):
         return sp.rearrange(lambda v: read(v, *(index.lo for index in indices)), x)
-    # With the indexed axes last, the elements that may be read lie in one run.
     order = [axis for axis in range(len(x.shape)) if axis not in axes] + list(axes)
-    row = sp.rearrange(lambda v: jnp.transpose(v, order).ravel(), sp.tighten(x))
-    positions = jnp.arange(math.prod(x.shape), dtype=np.int32)
-    positions = positions.reshape([x.shape[axis] for axis in order]).transpose(np.argsort(order))
-    first = read(positions, *(index.lo for index in indices))
-    last = read(positions, *(index.hi for index in indices))
-    lo = _over_range(jnp.minimum, row.lo, first, last)
-    hi = _over_range(jnp.maximum, row.hi, first, last)
-    flags = None
-    if row.flags is not None:
-        flags = _over_range(jnp.bitwise_or, row.flags, first, last)
-        flags = jnp.where(first == last, flags, flags & ~VOID)
+    table = sp.rearrange(lambda v: jnp.transpose(v, order), sp.tighten(x))
+    places = [lax.broadcasted_iota(np.int32, x.shape, axis) for axis in order]
+    first = [read(place, *(index.lo for index in indices)) for place in places]
+    last = [read(place, *(index.hi for index in indices)) for place in places]
+    is_single = functools.reduce(fl.both, map(operator.eq, first, last))
+
+    def over(combine: Combine, values: Array) -> Array:
+        return over_box(combine, values, first, last, len(order) - len(axes))
+
+    lo, hi, flags = over(jnp.minimum, table.lo), over(jnp.maximum, table.hi), None
+    if table.flags is not None:
+        flags = over(jnp.bitwise_or, table.flags.astype(np.int8)).astype(np.int32)
+        flags = jnp.where(is_single, flags, flags & ~VOID)
     result = Span(lo, hi, flags=flags).flagged(*map(_all_flags, indices))
-    if row.form is None:
+    if table.form is None:
         return result
-    single = sp.form_of(sp.rearrange(lambda v: v[first], row))
-    return result.replace(form=sp.pick_form(first == last, single, sp.flat_form(lo, hi)))
+    single = sp.form_of(sp.rearrange(lambda v: v[tuple(first)], table))
+    return result.replace(form=sp.pick_form(is_single, single, sp.flat_form(lo, hi)))
 
 
 def _all_flags(x: Span) -> Array | None:

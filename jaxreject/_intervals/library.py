@@ -1,7 +1,7 @@
 """Recognise calls to JAX library functions that have rules of their own.
 
-A name only suggests a candidate. The call's body must then be the same program as the library's
-for the same argument types, so a user's function of the same name is never mistaken for it.
+A function is known by its name and its file, so a user's of the same name is never mistaken for it.
+Where a rule needs the static arguments too, the call's body is compared with each candidate's.
 """
 
 import functools
@@ -10,11 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.ndimage
 import jax.scipy.special
+import numpy as np
 
+from jaxreject._intervals import complexes
 from jaxreject._intervals.graph import Graph, Node
-from jaxreject._jax.jaxprs import called_jaxpr, name_of
-from jaxreject._jax.programs import whole
+from jaxreject._jax.jaxprs import called_jaxpr, opened
+from jaxreject._jax.programs import name_in_jax, whole
 
 Candidate = tuple[Callable[..., Any], dict[str, Any]]
 
@@ -22,29 +25,46 @@ Candidate = tuple[Callable[..., Any], dict[str, Any]]
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log_ndtr": jax.scipy.special.log_ndtr,
     "ndtr": jax.scipy.special.ndtr,
-    "_ndtri": jax.scipy.special.ndtri,
-    "_betaln": jax.scipy.special.betaln,
+    "ndtri": jax.scipy.special.ndtri,
+    "betaln": jax.scipy.special.betaln,
     "gamma_real": jax.scipy.special.gamma,
     "sinc": jnp.sinc,
     "signbit": jnp.signbit,
 }
+# Their rules evaluate the call itself, as a function of its last operand.
+_OF_THE_LAST = {"jn", "iv", "kn", "dawsn"}
+if jax.__version_info__ >= (0, 12):  # Before, one may never return, and the other has a hole.
+    _OF_THE_LAST |= {"expn", "erfcx"}
+_MODES = ("constant", "nearest", "wrap", "mirror", "reflect")
 
 
 def _interp(*args: Any, given: tuple[str, ...]) -> Any:
     return jnp.interp(*args[:3], **dict(zip(given, args[3:], strict=True)))
 
 
-def _candidates(name: str, args: Sequence[Node]) -> Iterator[Candidate]:
+def _bilinear(table: Any, *at: Any, mode: str, cval: Any) -> Any:
+    is_stacked = len(at) < table.ndim
+    return jax.scipy.ndimage.map_coordinates(table, at[0] if is_stacked else at, 1, mode, cval)
+
+
+def _candidates(name: str, eqn: Any, args: Sequence[Node]) -> Iterator[Candidate]:
     dependent = [arg.dependent for arg in args]
-    if name in _ELEMENTWISE and any(dependent) and all(a.dtype.kind == "f" for a in args):
+    if name in _ELEMENTWISE and all(a.dtype.kind == "f" for a in args):
         yield _ELEMENTWISE[name], {}
     if name == "searchsorted" and dependent == [False, True] and len(args[0].shape) == 1:
         for side in ("left", "right"):
             yield jnp.searchsorted, {"side": side}
-    if name == "_interp" and len(args) >= 3 and dependent[0] and not any(dependent[1:]):
+    if name == "interp" and len(args) >= 3 and dependent[0] and not any(dependent[1:]):
         for given in ((), ("left",), ("right",), ("left", "right")):
             if len(given) == len(args) - 3 and not any(arg.shape for arg in args[3:]):
                 yield _interp, {"given": given}
+    if name == "map_coordinates" and not dependent[0] and all(a.dtype.kind == "f" for a in args):
+        atoms = (atom for inner in opened(called_jaxpr(eqn)).eqns for atom in inner.invars)
+        numbers = {np.asarray(atom.val).item() for atom in atoms if hasattr(atom, "val")}
+        yield from ((_bilinear, {"mode": mode, "cval": 0.0}) for mode in _MODES)
+        for number in numbers:
+            for cval in (float(number), number):
+                yield _bilinear, {"mode": "constant", "cval": cval}
 
 
 def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
@@ -56,14 +76,37 @@ def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
     return whole(called_jaxpr(eqn)).digest in [whole(called_jaxpr(call)).digest for call in calls]
 
 
+def _name(eqn: Any, args: Sequence[Node]) -> str:
+    return name_in_jax(eqn).lstrip("_") if any(arg.dependent for arg in args) else ""
+
+
+def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
+    """A function with the call's value that is easier to bound. Complex arrays are `Complex`."""
+    name = _name(eqn, args)
+    if name == "hypot" and all(arg.dependent and arg.dtype.kind == "f" for arg in args):
+        return lambda x, y: jnp.sqrt(x * x + y * y)
+    if name == "wofz" and args[-1].dependent:
+        return complexes.faddeeva
+    if name == "sph_harm" and len(args) == 4:
+        n, m, theta, _ = args
+        is_aligned = n.shape == eqn.outvars[0].aval.shape and theta.shape in (n.shape, (1,))
+        if theta.dependent and is_aligned and not (n.dependent or m.dependent):
+            shapes = tuple((arg.shape, arg.dtype) for arg in args[-2:])
+            return functools.partial(complexes.harmonic, (whole(called_jaxpr(eqn)), *shapes))
+    return None
+
+
 def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> Node | None:
     """One node for the whole call, if it is to a known library function."""
-    name = "" if graph.is_template else name_of(eqn)
-    for function, params in _candidates(name, args):
+    if graph.is_template or len(eqn.outvars) != 1:
+        return None
+    name, result = _name(eqn, args), eqn.outvars[0].aval
+    if name in _OF_THE_LAST and not any(arg.dependent for arg in args[:-1]):
+        return graph.apply(f"library.{name}", args, result, call=whole(called_jaxpr(eqn)))
+    for function, params in _candidates(name, eqn, args):
         if _matches(eqn, functools.partial(function, **params)):
-            result = eqn.outvars[0].aval
-            if name == "_interp":
+            if name == "interp":
                 x = graph.apply("convert_element_type", args[:1], result, new_dtype=result.dtype)
                 args = [x, *args[1:]]
-            return graph.apply(f"library.{name.lstrip('_')}", args, result, **params)
+            return graph.apply(f"library.{name}", args, result, **params)
     return None

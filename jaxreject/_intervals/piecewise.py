@@ -62,6 +62,17 @@ def signbit(x: Span) -> Span:
     return Span(jnp.signbit(x.hi) & ~unsure, jnp.signbit(x.lo) | unsure)
 
 
+def either_zero(x: Span) -> Span:
+    """A zero at an end may have either sign."""
+    return x.replace(lo=where(x.lo == 0, -0.0, x.lo), hi=where(x.hi == 0, 0.0, x.hi))
+
+
+def bounded(x: Span, size: Span) -> Span:
+    """`x`, given that it is no larger than `size`. The margin is for the rounding of both."""
+    limit = where(size.has(NAN), INF, sp.tighten(size).hi * (1 + 1e-4))
+    return x.replace(lo=jnp.clip(x.lo, -limit, limit), hi=jnp.clip(x.hi, -limit, limit))
+
+
 def logical_not(x: Span) -> Span:
     return Span(~x.hi, ~x.lo, flags=x.flags)
 

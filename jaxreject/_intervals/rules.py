@@ -1,32 +1,39 @@
 """Which rule bounds which operation."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxreject._intervals import arithmetic as ar
-from jaxreject._intervals import elementary as el
-from jaxreject._intervals import floats as fl
 from jaxreject._intervals import (
+    convex,
+    incomplete,
     indexing,
     integers,
     linalg,
     logsumexp,
+    oscillating,
     powers,
     special,
     tables,
     underflow,
 )
+from jaxreject._intervals import elementary as el
+from jaxreject._intervals import floats as fl
 from jaxreject._intervals import piecewise as pw
 from jaxreject._intervals import reductions as rd
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.errors import UnsupportedPrimitive
 from jaxreject._intervals.graph import Node
 from jaxreject._intervals.span import Span
+from jaxreject._jax.programs import Program
+from jaxreject._jax.running import run_program
 
 Rule = Callable[..., Any]
 
@@ -112,11 +119,19 @@ _FLOAT: dict[str, Rule] = {
     "library.ndtri": special.NDTRI,
     "library.betaln": special.betaln,
     "library.gamma_real": special.gamma,
-    "library.sinc": special.sinc,
+    "library.sinc": oscillating.sinc,
+    "igamma": underflow.flagging(functools.partial(incomplete.gamma, is_upper=False)),
+    "igammac": functools.partial(incomplete.gamma, is_upper=True),
+    "regularized_incomplete_beta": underflow.flagging(incomplete.beta),
+    "polygamma": convex.polygamma,
+    "zeta": convex.zeta,
+    "bounded": pw.bounded,
+    "either_zero": pw.either_zero,
     "library.signbit": pw.signbit,
     "log2": lambda x: el.in_units(el.log(x), 1 / np.log(2)),
     "sinpi": lambda x: el.sin(el.in_units(x, np.pi)),
     "cospi": lambda x: el.cos(el.in_units(x, np.pi)),
+    "tanpi": lambda x: el.tan(el.in_units(x, np.pi)),
     "fma": ar.multiply_add,
     "fmuladd": ar.multiply_add,
     "polynomial": powers.polynomial,
@@ -129,7 +144,7 @@ _FLOAT: dict[str, Rule] = {
 _FLOAT |= {op: underflow.flagging(_FLOAT[op]) for op in ("mul", "div", "square")}
 _FLOAT |= {
     op: underflow.flagging(_FLOAT[op], zero_is_safe=True)
-    for op in ("exp", "exp2", "erfc", "logistic", "library.ndtr")
+    for op in ("exp", "exp2", "erfc", "logistic", "library.ndtr", "igammac")
 }
 
 
@@ -239,9 +254,49 @@ def _interp(node: Node, x: Span, *constants: Span) -> Span:
     return tables.interp(x, knots, values, given.get("left"), given.get("right"))
 
 
+def _multilinear(node: Node, table: Span, *at: Span) -> Span:
+    if len(at) < len(table.shape):
+        at = tuple(sp.rearrange(operator.itemgetter(i), at[0]) for i in range(len(table.shape)))
+    return tables.multilinear(_raw(table), at, **node.params)
+
+
+def _run(call: Program, *operands: Any) -> Any:
+    return run_program(call, (), None, *operands)[0]
+
+
+def _by_its_call(rule: Rule) -> Rule:
+    """For a rule that takes the function, since it may hold an order or coefficients."""
+
+    def bound(node: Node, *operands: Span) -> Span:
+        function = functools.partial(_run, node.params["call"], *map(_raw, operands[:-1]))
+        if node.args[-1].shape != node.shape:
+            raise UnsupportedPrimitive(node.op, "of many orders at one argument")
+        return rule(jax.vmap(function), operands[-1])
+
+    return bound
+
+
+def _legendre(node: Node, theta: Span, n: Span, m: Span) -> Span:
+    call, (shape, _), phi = node.params["call"]
+
+    def function(at: Any) -> Any:
+        return fl.broadcast(_run(call, n.lo, m.lo, at[: shape[0]], jnp.zeros(*phi)).real, at.shape)
+
+    return oscillating.legendre(jax.vmap(function), theta, n.lo)
+
+
 def _with_params(rule: Rule) -> Rule:
     return lambda node, *spans: rule(*spans, **node.params)
 
+
+_BY_THEIR_CALLS = {
+    "library.erfcx": _by_its_call(convex.erfcx),
+    "library.expn": _by_its_call(convex.decaying),
+    "library.kn": _by_its_call(convex.decaying),
+    "library.iv": _by_its_call(convex.bessel_i),
+    "library.jn": _by_its_call(oscillating.bessel_j),
+    "library.dawsn": _by_its_call(oscillating.dawson),
+}
 
 # Rules that take the node as well, for its parameters.
 _GENERAL: dict[str, Rule] = {
@@ -284,6 +339,10 @@ _GENERAL: dict[str, Rule] = {
     "provided_equal": _with_params(pw.provided_equal),
     "if_whole": _with_params(pw.if_whole),
     "library.interp": _interp,
+    "library.map_coordinates": _multilinear,
+    "faddeeva": lambda node, x, y: oscillating.faddeeva(x, y, **node.params),
+    "legendre": _legendre,
+    **_BY_THEIR_CALLS,
     "library.searchsorted": lambda node, t, x: tables.searchsorted(_raw(t), x, **node.params),
 }
 
@@ -291,6 +350,7 @@ _GENERAL: dict[str, Rule] = {
 # Each element of their result depends on that element alone of each operand that is not constant.
 ELEMENTWISE = {*_FLOAT, *_INTEGER, *_BOOLEAN, "convert_element_type", "integer_pow", "round"}
 ELEMENTWISE |= {"provided_equal", "if_whole", "library.interp", "library.searchsorted"}
+ELEMENTWISE |= {"faddeeva"}
 
 # These keep a zero or an infinity as it is, so they need not look for one that is gone.
 _PASSING = {"neg", "abs", "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "slice"}

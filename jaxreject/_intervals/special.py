@@ -1,4 +1,4 @@
-"""The gamma, beta, Bessel, sinc and normal distribution functions."""
+"""The gamma, beta, scaled Bessel and normal distribution functions."""
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -157,16 +157,3 @@ def betaln(a: Span, b: Span) -> Span:
     error = absolute[0] + 16 * eps * (result.magnitude + total.magnitude)
     form = form._replace(radius=form.radius + error)
     return sp.prune(sp.with_form(result.replace(loose=True), form))
-
-
-def sinc(x: Span) -> Span:
-    """Smooth through zero, where the quotient that defines it cannot be bounded."""
-    x = sp.tighten(x)
-    ends = el.at_ends(jnp.sinc, x)
-    nearest, error = ar.least_magnitude(x), 16 * fl.library_epsilon(x.lo)
-    bend, height = fl.minimum(7 / nearest, 3.3), fl.minimum(0.3184 / nearest, 1 + error)
-    sag = el.sags(x, (bend, bend))
-    lo = fl.maximum(fl.unless_nan(fl.minimum(*ends) - sag[0] - error, -INF), -height)
-    hi = fl.minimum(fl.unless_nan(fl.maximum(*ends) + sag[1] + error, INF), height)
-    undefined = x.magnitude > np.finfo(lo.dtype).max / 3.2
-    return ar.chord(x, ends, Span(lo, hi).flagged(x.flags, flag(undefined, NAN)), sag, error)

@@ -1,12 +1,23 @@
-"""Look-ups in a constant table: `jnp.interp` and `jnp.searchsorted`, as whole functions."""
+"""Look-ups in a constant table: `searchsorted`, `interp` and `map_coordinates`, each as a whole."""
+
+import functools
+import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import jax.scipy.ndimage
 import numpy as np
 
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import elementary as el
 from jaxreject._intervals import floats as fl
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.ranges import over_box, over_range
 from jaxreject._intervals.span import NAN, Form, Span, flag
+from jaxreject._jax.arrays import take
+
+_FEW_KNOTS = 32  # up to which comparing with all compiles faster than a search
 
 
 def searchsorted(table: Array, x: Span, side: str) -> Span:
@@ -19,51 +30,119 @@ def searchsorted(table: Array, x: Span, side: str) -> Span:
 
 
 def interp(x: Span, knots: Array, values: Array, left: Array | None, right: Array | None) -> Span:
-    """Take the extremes over the part of each segment that the interval covers."""
+    """The extremes lie at the ends or at knots, and the segments' slopes bound the bend."""
     x = sp.tighten(x)
     knots, values = (jnp.asarray(v, x.lo.dtype) for v in (knots, values))
-    before, after = (
+    outside = [
         jnp.broadcast_to(jnp.asarray(default if v is None else v, x.lo.dtype), (1,))
         for v, default in ((left, values[0]), (right, values[-1]))
-    )
-    # A level segment at each end stands for the outside.
-    starts, stops = jnp.append(-INF, knots), jnp.append(knots, INF)
-    first = jnp.concatenate([before, values[:-1], after])
-    last = jnp.concatenate([before, values[1:], after])
-    lo, hi = x.lo[..., None], x.hi[..., None]
-    index = np.arange(len(starts))
-    touched = where(index == 0, lo < stops, lo <= stops)
-    touched &= where(index == len(knots), hi > starts, hi >= starts) | (len(knots) == 1)
+    ]
+    # A segment of no length at each end joins the outside. Segment i runs from height i to i + 1.
+    heights = jnp.concatenate([outside[0], values, outside[1]])
+    rises, lengths = jnp.diff(heights), jnp.diff(knots, prepend=knots[:1], append=knots[-1:])
     eps = fl.epsilon(knots)
-    level = (index == 0) | (index == len(knots)) | (stops - starts <= eps * eps)
+    is_jump = (lengths <= eps * eps) & (rises != 0)
+    slopes = where(rises == 0, 0.0, rises / lengths)
 
-    def along(at: Array) -> tuple[Array, Array]:
-        at = jnp.clip(at, starts, stops)
-        return at, where(level, first, first + (at - starts) / (stops - starts) * (last - first))
+    method = "compare_all" if len(knots) <= _FEW_KNOTS else "scan"
+    first, last = (
+        jnp.searchsorted(knots, end, side, method=method)
+        for end, side in ((x.lo, "left"), (x.hi, "right"))
+    )
+    # On a knot, the segment beyond it counts only if it is a jump.
+    starts, stops = jnp.append(-INF, knots), jnp.append(knots, INF)
+    inner = first + ((x.lo == take(stops, first)) & ~take(is_jump, first))
+    outer = last - ((x.hi == take(starts, last)) & ~take(is_jump, last))
+    inner, outer = jnp.minimum(inner, outer), jnp.maximum(inner, outer)
 
-    def least(value: Array) -> Array:
-        return jnp.min(where(touched, value, INF), -1)
+    def extremes(lows: Array, highs: Array, a: Array, b: Array) -> tuple[Array, Array]:
+        return over_range(jnp.minimum, lows, a, b), over_range(jnp.maximum, highs, a, b)
 
-    (a, at_a), (b, at_b) = along(lo), along(hi)
-    broken = ~level & ~fl.finite(last - first) | (first != first)
-    error = where(fl.finite(first) & ~broken, 6 * eps * fl.maximum(abs(first), abs(last)), 0.0)
-    floor, ceiling = fl.minimum(first, last), fl.maximum(first, last)
-    lows = where(broken, fl.unless_nan(floor, -INF), fl.minimum(at_a, at_b) - error)
-    highs = where(broken, fl.unless_nan(ceiling, INF), fl.maximum(at_a, at_b) + error)
-    lows = where(floor >= 0, fl.maximum(lows, 0.0), lows)
-    ordered = jnp.all(stops >= starts)
-    undefined = jnp.any(touched & broken, -1) | ~ordered
-    result = Span(where(ordered, least(lows), -INF), where(ordered, -least(-highs), INF))
+    ends = el.at_ends(lambda at: jnp.interp(at, knots, values, *(v[0] for v in outside)), x)
+    numbers = fl.unless_nan(heights, -INF), fl.unless_nan(heights, INF)
+    floor, ceiling = extremes(*numbers, first, last + 1)
+    least, most = extremes(*numbers, jnp.minimum(first + 1, last), last)
+    is_broken = ~fl.finite(ceiling - floor)
+    error = where(is_broken, 0.0, 6 * eps * fl.maximum(-floor, ceiling))
+    lo = fl.minimum(*ends, where(last > first, least, INF)) - error
+    hi = fl.maximum(*ends, where(last > first, most, -INF)) + error
+    lo = where(is_broken, floor, where(floor >= 0, fl.maximum(lo, 0.0), lo))
+    hi = where(is_broken, ceiling, where(ceiling == 0, 0.0, hi))
+    is_sorted = jnp.all(lengths >= 0)
     # A NaN falls in the last segment, and comes out as a number if that segment is empty.
-    unknown = fl.both(x.has(NAN), level[-2])
+    unknown = fl.both(x.has(NAN), lengths[-2] <= eps * eps) | ~is_sorted
     flags = None if x.flags is None else where(unknown, x.flags & ~sp.VOID, x.flags)
-    result = Span(where(unknown, -INF, result.lo), where(unknown, INF, result.hi), flags=flags)
-    result = result.flagged(flag(undefined, NAN))
+    result = Span(where(unknown, -INF, lo), where(unknown, INF, hi), flags=flags)
+    is_undefined = _is_undefined(heights, lengths <= eps * eps)
+    result = result.flagged(
+        flag(over_range(jnp.maximum, is_undefined, first, last) | ~is_sorted, NAN)
+    )
     if x.form is None:
         return result
-    gradient = jnp.sum(where(touched, at_b - at_a, 0.0), -1) / (x.hi - x.lo)
-    rests = [value - gradient[..., None] * (at - lo) for at, value in ((a, at_a), (b, at_b))]
-    rest = sp.flat_form(least(fl.minimum(*rests) - error), -least(-fl.maximum(*rests) - error))
-    offset = rest.offset + gradient * (x.form.offset - x.lo)
-    form = Form(gradient * x.form.slope, offset, rest.radius + abs(gradient) * x.form.radius)
-    return sp.prune(sp.with_form(result, form, 3))
+    gentlest, steepest = extremes(
+        where(is_jump, -INF, slopes), where(is_jump, INF, slopes), inner, outer
+    )
+    sag = where(is_broken | unknown, INF, 0.2501 * (steepest - gentlest) * (x.hi - x.lo))
+    return ar.chord(x, ends, result, (sag, sag), 2 * error)
+
+
+def _is_undefined(heights: Array, is_empty: Array) -> Array:
+    """Whether each segment may give NaN."""
+    is_nan = jnp.isnan(heights)
+    return is_nan[:-1] | is_nan[1:] | ~is_empty & ~fl.finite(jnp.diff(heights))
+
+
+def multilinear(table: Array, at: Sequence[Span], mode: str, cval: float) -> Span:
+    """`map_coordinates` of order 1, whose value is a weighted mean of the entries around it.
+
+    Between neighbouring entries it is linear along each axis, so the box's corners tell all.
+    """
+    at, table = sp.align(*map(sp.tighten, at)), jnp.asarray(table)
+    shape = np.broadcast_shapes(*(x.shape for x in at))
+    ends = [[fl.broadcast(end, shape) for end in (x.lo, x.hi)] for x in at]
+    first, last = [], []
+    is_outside: Array = np.False_
+    is_within: Array = np.True_
+    for (lo, hi), size in zip(ends, table.shape, strict=True):
+        lo, hi = jnp.floor(lo), jnp.ceil(hi)
+        leaves = (lo < 0) | (hi > size - 1)
+        comes_back = fl.both(leaves, np.bool_(mode not in ("constant", "nearest")))
+        first.append(jnp.clip(where(comes_back, 0.0, lo), 0, size - 1).astype(np.int32))
+        last.append(jnp.clip(where(comes_back, INF, hi), 0, size - 1).astype(np.int32))
+        is_outside, is_within = is_outside | leaves, is_within & (hi - lo <= 1)
+    lo = over_box(jnp.minimum, fl.unless_nan(table, -INF), first, last)
+    hi = over_box(jnp.maximum, fl.unless_nan(table, INF), first, last)
+    is_undefined = ~fl.finite(hi - lo)
+    if mode == "constant":
+        beyond = [(hi <= -1) | (lo >= n) for (lo, hi), n in zip(ends, table.shape, strict=True)]
+        is_beyond = functools.reduce(fl.either, beyond)
+        lo = where(is_beyond, cval, where(is_outside, jnp.fmin(lo, cval), lo))
+        hi = where(is_beyond, cval, where(is_outside, jnp.fmax(hi, cval), hi))
+        is_undefined = (is_undefined & ~is_beyond) | (is_outside & (not math.isfinite(cval)))
+    # A weight of zero times an infinite entry is NaN, also just past the box's high face.
+    is_undefined |= jnp.any(~fl.finite(table))
+
+    picks = np.indices((2,) * len(at)).reshape(len(at), -1)
+    corners = [jnp.stack([pair[i] for i in row]) for pair, row in zip(ends, picks, strict=True)]
+    values = jax.scipy.ndimage.map_coordinates(table, corners, 1, mode, cval)
+    is_exact = is_within & fl.finite(values).all(0)
+    eps = max(fl.epsilon(table), *(fl.epsilon(x.lo) for x in at))
+    error = fl.unless_nan(4 * 2 ** len(at) * eps * fl.maximum(-lo, hi), 0.0)
+    error = where(fl.finite(error), error, 0.0)
+    floor = where(lo >= 0, np.zeros((), lo.dtype), -INF)
+    lo, hi = where(is_exact, values.min(0), lo), where(is_exact, values.max(0), hi)
+    result = Span(fl.maximum(lo - error, floor), hi + error, loose=True)
+    result = result.flagged(*(x.flags for x in at), flag(is_undefined, NAN))
+
+    slope, offset, radius, rests = None, 0.0, error, values
+    for x, pick in zip(at, picks.reshape(*picks.shape, *(1,) * len(shape)), strict=True):
+        rise = jnp.mean(values * (4 * pick - 2).astype(values.dtype), 0)
+        rests = rests - rise * pick.astype(values.dtype)
+        form = sp.Form(*(v if v is None else v.astype(rise.dtype) for v in sp.form_of(x)))
+        width, start = (v.astype(rise.dtype) for v in (x.hi - x.lo, sp.form_of(x).offset - x.lo))
+        gradient = where(width > 0, rise / width, 0.0)
+        slope = sp.add_slopes(slope, sp.scale_slope(form.slope, gradient))
+        offset, radius = offset + gradient * start, radius + abs(gradient) * form.radius
+    rest = sp.flat_form(rests.min(0), rests.max(0))
+    form = Form(slope, offset + rest.offset, where(is_exact, radius + rest.radius, INF))
+    return sp.prune(sp.with_form(result, form, 2))

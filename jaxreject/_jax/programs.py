@@ -39,6 +39,7 @@ from jaxreject._jax.pytrees import Same
 # Whether a scalar stays in the program, given the equation that reads it and its place there.
 Keep = Callable[[str, int, np.ndarray], bool]
 
+COPY_PREFIX = "jax."  # of the name of our copy of one of JAX's functions
 _SHARDINGS = ("sharding", "out_sharding")
 _interned: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
 _whole: weakref.WeakKeyDictionary[Any, "Program"] = weakref.WeakKeyDictionary()
@@ -100,6 +101,15 @@ class Program:
             p.depends_on_dtypes for p in inner
         )
 
+    @functools.cached_property
+    def reads_inputs(self) -> list[bool]:
+        """For each input, whether a result is computed from it."""
+        needed = set(self.outvars)
+        for step in reversed(self.eqns):
+            if not needed.isdisjoint(step.outvars):
+                needed.update(step.invars)
+        return [var in needed for var in self.invars]
+
     def __repr__(self) -> str:
         return self.digest
 
@@ -121,9 +131,19 @@ def whole(closed: Any, rules: bool = False) -> Program:
 
 def is_jaxs_own(eqn: Any) -> bool:
     """Whether a call is to one of JAX's functions, which read no state, or to our copy of one."""
-    file = pathlib.Path(str(opened(called_jaxpr(eqn)).debug_info.func_filename))
-    is_copy = eqn.primitive.name == "jit" and file.parent == pathlib.Path(__file__).parent
-    return is_copy or file.is_relative_to(jax.__path__[0])
+    is_copy = eqn.primitive.name == "jit" and _file_of(eqn).parent == pathlib.Path(__file__).parent
+    return is_copy or bool(name_in_jax(eqn))
+
+
+def name_in_jax(eqn: Any) -> str:
+    """That of the function of JAX's that a call is to, or to our copy of; else empty."""
+    name = name_of(eqn)
+    is_own = name.startswith(COPY_PREFIX) or _file_of(eqn).is_relative_to(jax.__path__[0])
+    return name.removeprefix(COPY_PREFIX) if is_own else ""
+
+
+def _file_of(eqn: Any) -> pathlib.Path:
+    return pathlib.Path(str(opened(called_jaxpr(eqn)).debug_info.func_filename))
 
 
 def derivative_of(eqn: Any) -> Any:

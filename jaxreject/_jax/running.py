@@ -17,7 +17,15 @@ from jaxreject._jax.arrays import is_inexact, take, tree_zeros
 from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, is_jaxpr, name_of, opened, replay
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.meshes import manual_axes, output_axes, vary, varying_axes
-from jaxreject._jax.programs import Program, Step, constant_value, derivative_of, whole
+from jaxreject._jax.programs import (
+    COPY_PREFIX,
+    Program,
+    Step,
+    constant_value,
+    derivative_of,
+    name_in_jax,
+    whole,
+)
 from jaxreject._jax.wide import widened
 
 _LONGEST_PLAIN_CALL = 16
@@ -143,7 +151,7 @@ def _call_again(eqn: Any, mesh: Any, operands: list[Any], widens: bool) -> list[
     def rule(*operands: Any) -> list[Any]:
         return run_program(whole(derivative_of(eqn)), (), mesh, *operands, widens=widens)
 
-    call.__name__ = name_of(eqn)
+    call.__name__ = COPY_PREFIX + name if (name := name_in_jax(eqn)) else name_of(eqn)
     if eqn.primitive.name.startswith("custom_"):
         return _with_rule(operands, call, rule, call.__name__)
     return jax.jit(call)(*operands)

@@ -24,6 +24,20 @@ _TEMPLATES = {
         "{amount:.4g} above log_bound + log q(x), so no draw is valid. {covering} "
         "rj.find_bound searches for a bound that covers every point."
     ),
+    Cause.ABOVE_WEIGHT: (
+        "log_weight = {value:.7g} at the simulated point {x} is {amount:.4g} above its bound, so "
+        "no draw is valid. {covering} If the weight has no upper bound, rejection cannot be "
+        "exact: give the simulator heavier tails."
+    ),
+    Cause.SIMULATED_NAN: (
+        "simulate made the point {x}, whose log_weight is {value}. A point that may be kept must "
+        "hold no NaN, and its log_weight must be finite. Drop such points with a condition or a "
+        "log_weight of -inf."
+    ),
+    Cause.NO_WEIGHT: (
+        "log_weight was -inf at each of {amount:,.0f} simulated points. Check it, loosen any "
+        "tolerance in it, or for a rare event give log_bound and raise max_proposals."
+    ),
     Cause.OUTSIDE_CELL_BOUNDS: (
         "log_density = {value:.7g} at x = {x} lies {amount:.4g} outside the bounds proved for its "
         "cell, so no draw is valid. This backend rounds it more coarsely than the proof allows "
@@ -40,11 +54,13 @@ _TEMPLATES = {
     ),
     Cause.OUT_OF_PROPOSALS: (
         "the budget of proposals ran out{counts}. Check that the target has mass where the "
-        "proposal draws and that log_bound is not far too high, or raise max_proposals."
+        "proposal or the simulator draws and that log_bound is not far too high, or raise "
+        "max_proposals."
     ),
     Cause.BOUND_NOT_FINITE: (
         "log_bound is {amount}. It must be finite: check what computed it. rj.find_bound gives "
-        "such a value under a trace when no bound exists; call it eagerly to see why."
+        "such a value under a trace when no bound exists, as does rj.from_simulator; call it "
+        "eagerly to see why."
     ),
     Cause.EMPTY_DOMAIN: (
         "the domain is empty, reversed or NaN in the dtype of the draws. Put low below high "

@@ -21,7 +21,7 @@ def trace(fn):
     ("name", "fn"),
     [
         ("while", lambda x: lax.while_loop(lambda v: v < 10, lambda v: 2 * v, x)),
-        ("igamma", lambda x: special.gammainc(2.0, x)),
+        ("zeta", lambda x: special.zeta(x, x)),
         ("cholesky", lambda x: jnp.linalg.cholesky(x * jnp.eye(2))[0, 0]),
         ("convert_element_type", lambda x: x.astype(jnp.bfloat16).astype(x.dtype)),
     ],

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._autodiff.quadrature.panels import find_edges, inner_ends, log_heights
-from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, basis, running_mean
+from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, running_mean
+from jaxreject._autodiff.quadrature.tails import Tails
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import take
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.fences import fenced
-from jaxreject._jax.ranks import count_at_most
 from jaxreject._status import Cause, Fault
 
 _STEEPEST_POLE = 0.999
@@ -79,24 +79,16 @@ class Grid(NamedTuple):
         )
         return low + (high - low) / 2, high - low
 
-    def tails(self, target: Target, x: Array) -> tuple[Array, Array]:
-        """The share of the mass beyond each point on its lighter side, and whether that is below.
-
-        The points of a panel share one polynomial, so none costs an evaluation of the density.
-        """
+    def tails(self, target: Target) -> "Tails":
         nodes, slivers = self.masses(target)
         below, above = shares_beyond(nodes, slivers)
         is_lower = below < above
         inwards = jnp.where(is_lower[:, None], nodes, nodes[:, ::-1])
         rows = jnp.column_stack([jnp.where(is_lower, below, above), running_mean(inwards)])
         rows /= jnp.sum(nodes) + jnp.sum(slivers)
-
         low, high = self.edges[:-1], self.edges[1:]
         maps = PanelMap.between(jnp.where(is_lower, low, high), jnp.where(is_lower, high, low))
-        index = fenced(count_at_most)(self.edges[1:], x)
-        share = take(maps, index).share(x)
-        terms = jnp.stack([jnp.ones_like(share), *(share * term for term in basis(share))], axis=1)
-        return jnp.sum(take(rows, index) * terms, axis=1), take(is_lower, index)
+        return Tails(self.edges, rows, maps, is_lower)
 
 
 def shares_beyond(nodes: Array, slivers: Array) -> tuple[Array, Array]:

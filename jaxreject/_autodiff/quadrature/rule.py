@@ -36,6 +36,10 @@ class PanelMap(NamedTuple):
         stretch = jnp.log(jnp.abs(length)) + jnp.where(sign == 0, 0, place)
         return jnp.where(sign == 0, place, sign * jnp.exp(place)), stretch
 
+    def at(self, share: Array) -> Array:
+        place = self.start + self.length * share
+        return jnp.where(self.sign == 0, place, self.sign * jnp.exp(place))
+
     @fenced
     def share(self, x: Array) -> Array:
         place = jnp.where(self.sign == 0, x, jnp.log(jnp.maximum(x * self.sign, 0)))

@@ -71,7 +71,8 @@ class CellTable(Envelope):
         """The queue's pool. Few scalar rows need it; in several dimensions many do."""
         share, largest = (1 / 4096, 1024) if target.dimension == 1 else (1 / 16, 4096)
         widening = 64 if on_accelerator() else 1
-        largest = widening * min(largest, power_of_two_above(_POOL_OPERATIONS / target.cost))
+        affordable = power_of_two_above(_POOL_OPERATIONS / target.cost_per_point)
+        largest = widening * min(largest, affordable)
         return max(
             min(power_of_two_above(n * share * widening), largest), min(power_of_two_above(n), 8)
         )

@@ -42,13 +42,13 @@ class Candidates(NamedTuple):
         return is_flat & (self.step > 0) & is_float(self.low)
 
 
-def halves(parents: Cells, drawn: Any) -> Candidates:
-    """`parents` repeats each cell once for each of its candidates."""
+def halves(parents: Cells, drawn: Any, cuts: tuple[Array, Array] | None = None) -> Candidates:
+    """`parents` repeats each cell once for each of its candidates, as `cuts` does if given."""
     low, high = parents.low, parents.high
     place, dimension = np.arange(len(low))[:, None], low.shape[1]
     on_axis = jnp.asarray(place // 2 % dimension == np.arange(dimension)[None])
     moves = on_axis & (high > low)
-    lower_top, upper_bottom = cut(low, high, drawn)
+    lower_top, upper_bottom = cuts or cut(low, high, drawn)
     widths = jnp.where(moves, high - low if is_float(low) else jnp.ones_like(low), 0)
     return Candidates(
         jnp.where(moves & (place % 2 == 1), upper_bottom, low),

@@ -6,6 +6,7 @@ every axis, keeps the best cut of each, and reuses the slots of cells whose mass
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
+from jaxreject._envelopes.proved.pixels import cut_at_edges
 from jaxreject._envelopes.proved.probes import probe_points, read_probes
 from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._envelopes.proved.survey import (
@@ -31,7 +33,8 @@ from jaxreject._intervals import Enclosure, enclose
 from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take, truncated
 from jaxreject._jax.fences import fenced_record, record_kernel
 from jaxreject._jax.folds import first, fold, greatest, least, log_total, total
-from jaxreject._jax.hosting import shared
+from jaxreject._jax.hosting import kernel, shared
+from jaxreject._jax.lookups import hoisted
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.packing import Records, records_of
 from jaxreject._jax.ranks import Ranks
@@ -41,6 +44,8 @@ FEW_DIMENSIONS = 8  # beyond which cells can serve only a nearly flat target, so
 _BUILD_OPERATIONS = 2**31
 _BATCH_OPERATIONS = 2**23  # bounds the memory of one round
 _NAN_HUNTS_PER_AXIS = 128
+_LARGE_TABLE, _MOST_FOR_TABLE = 64, 1 << 19
+_SLIGHT_WASTE = 0.02  # of the mass: a table gets more than the usual cells only until it is reached
 _SPECK = 0.8541019662496847  # of the way out through a cell: no round number, where poles sit
 
 
@@ -79,11 +84,22 @@ class _Refining(NamedTuple):
 def default_capacity(target: Target) -> int:
     """As many cells as pay in this dimension, or fewer if the density is slow to bound."""
     dimension = target.dimension
-    wanted = {1: 2048, 2: 16384}.get(dimension, 65536)
+    wanted = max(_usual_capacity(target), _cells_for_table(target))
     affordable = power_of_two_above(_BUILD_OPERATIONS / _cost_of_a_cut(target))
     if dimension > FEW_DIMENSIONS:
         return min(4096, max(affordable // 16, 16))
     return min(wanted, max(affordable // 2, 256 * min(dimension, 4)))
+
+
+def _usual_capacity(target: Target) -> int:
+    return {1: 2048, 2: 16384}.get(target.dimension, 65536)
+
+
+def _cells_for_table(target: Target) -> int:
+    """An entry that differs from its neighbours takes a cell, and a sliver beside each face."""
+    if target.table_entries < _LARGE_TABLE:
+        return 0
+    return min(power_of_two_above(target.table_entries * 2 * target.dimension), _MOST_FOR_TABLE)
 
 
 def can_refine(target: Target) -> bool:
@@ -98,10 +114,19 @@ def refine(target: Target, root: Root, capacity: int) -> Refined:
     batch = max(min(max(capacity // 64, 4), capacity // 2, affordable), 1)
     # Scalar searches are cheap, and one through float64's range can take thousands of rounds.
     most_rounds = 8 * capacity // batch + (8192 if dimension == 1 else 256)
-    bound = record_kernel(jax.vmap(functools.partial(enclose, target.formula)))
+    has_table = _cells_for_table(target) > 0
+    ample = min(capacity, _usual_capacity(target)) if has_table else capacity
+    bound: Callable[..., Enclosure] = jax.vmap(functools.partial(enclose, target.formula))
+    if has_table:
+        boxes = (2 * dimension + 1 + (not is_float(root.low))) * batch
+        like = jnp.zeros((boxes, *target.point.shape), target.point.dtype)
+        bound = hoisted(bound, like + root.low[0], like + root.low[0], mark=kernel)
+    bound, at_edges = record_kernel(bound), record_kernel(functools.partial(cut_at_edges, target))
 
     def cut_a_batch(state: _Refining) -> _Refining:
-        cutting, corners = _choose(frame, root, state, batch=batch)
+        plan, chosen = _choose(frame, state, batch=batch, ample=ample)
+        cuts = at_edges(chosen.low, chosen.high) if has_table and is_float(root.low) else None
+        cutting, corners = _halve(frame, root, state, plan, cuts)
         cells, bounds, speck, points = _cover(frame, cutting, bound(*corners), state.round)
         values = target.values(points)
         return _record(frame, root, state, cutting, cells, bounds, speck, points, values)
@@ -121,15 +146,22 @@ def _begin(target: Target, root: Root, *, capacity: int) -> _Refining:
 
 
 @shared
-def _choose(
-    target: Target, root: Root, state: _Refining, *, batch: int
-) -> tuple[_Cutting, list[Array]]:
-    """This round's cuts, and the low and high corners of the boxes to bound."""
-    survey, tries = state.survey.unpack(), 2 * target.dimension  # every axis is tried
+def _choose(target: Target, state: _Refining, *, batch: int, ample: int) -> tuple[_Plan, Cells]:
+    survey = state.survey.unpack()
     most_hunts = min(_NAN_HUNTS_PER_AXIS * target.dimension, len(survey.mass) // 4)
-    plan = _plan(survey, state.hunts < most_hunts, batch)
+    plan = _plan(survey, state.hunts < most_hunts, batch, ample)
+    return plan, state.survey.take(plan.chosen).cells
+
+
+@shared
+def _halve(
+    target: Target, root: Root, state: _Refining, plan: _Plan, cuts: tuple[Array, Array] | None
+) -> tuple[_Cutting, list[Array]]:
+    """This round's candidates, and the low and high corners of the boxes to bound."""
+    tries = 2 * target.dimension  # every axis is tried
     parents = state.survey.take(jnp.repeat(plan.chosen, tries))
-    new = fenced_record(halves)(parents.cells, target.drawn.dtype)
+    cuts = jax.tree.map(lambda ends: jnp.repeat(ends, tries, axis=0), cuts)
+    new = fenced_record(halves)(parents.cells, target.drawn.dtype, cuts)
     corners = _boxes(root, new, jax.tree.map(lambda leaf: leaf[::tries], parents.cells))
     return _Cutting(plan, parents, new), [end.reshape(-1, *target.point.shape) for end in corners]
 
@@ -181,10 +213,11 @@ def _record(
 
 
 def _cost_of_a_cut(target: Target) -> int:
-    return target.cost * target.dimension * (target.dimension + 4)
+    return target.cost_per_point * target.dimension * (target.dimension + 4)
 
 
-def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
+def _plan(survey: Survey, may_hunt: Array, batch: int, ample: int) -> _Plan:
+    """With `ample` cells in use, it cuts only while much is wasted."""
     capacity, dimension = survey.cuts.shape
     waste, hunted = survey.waste, survey.suspect & may_hunt
     cores = jnp.where(survey.cells.gap < jnp.inf, survey.mass - survey.cells.gap, -jnp.inf)
@@ -197,6 +230,9 @@ def _plan(survey: Survey, may_hunt: Array, batch: int) -> _Plan:
     worthwhile = (waste > assured + tolerance) & matters
     # Short of room, and with the bulk not yet found, follow only the best leads.
     worthwhile &= (waste >= jnp.minimum(worst - 3, assured + 20)) | (2 * free.total > capacity)
+    if ample < capacity:
+        is_wasteful = ~(log_total(waste, worst)[0] <= assured + math.log(_SLIGHT_WASTE))
+        worthwhile &= is_wasteful | (capacity - free.total < ample)
     # Compressed, so that float32 still orders wastes of any size.
     lead = waste - jnp.where(jnp.isfinite(assured), assured, 0)
     urgency = truncated(jnp.sign(lead) * jnp.log(1 + jnp.abs(lead)), 18).astype(jnp.float32)

@@ -136,12 +136,14 @@ def parameter_noise(target: Target, records: Records) -> Array:
     generator = np.random.default_rng(0)
 
     def nudged(leaf: Array) -> Array:
-        steps = np.zeros((_NUDGES + 1, *leaf.shape), np.float32)
+        steps = np.zeros((_NUDGES + 1, min(leaf.size, _BUCKETS)), np.float32)
         steps[1:] = generator.choice([-1, 1], steps[1:].shape) * np.finfo(np.float32).eps
         if leaf.dtype != np.float32:
             return lax.broadcast(leaf, (len(steps),))
         is_exact = (leaf == jnp.round(leaf)) & (abs(leaf) < 2**24)
-        return leaf[None] * (1 + jnp.where(is_exact[None], 0, steps))
+        repeated = jnp.tile(steps, (1, leaf.size // _BUCKETS + 1))[:, : leaf.size]
+        repeated = repeated.reshape(len(steps), *leaf.shape)
+        return leaf[None] * (1 + jnp.where(is_exact[None], 0, repeated))
 
     values = jax.vmap(lambda moved: jax.vmap(moved.formula)(points))(jax.tree.map(nudged, target))
     changes = values[1:] - values[:1]

@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 HIDDEN_LIMIT = 1e-6  # a tenth of what the full rules allow, since these are rougher
 _MOST_HUNTS = 4  # cuts of cells of any mass where a probe met NaN, for each axis
+_SCALAR_HUNTS = 24  # if no overflow explains it: enough to reach a wall at any distance
 _WARY_STEPS, _SUSPICION = 32, 4.0  # at first, a cell that may be NaN counts e^4 times as much
 _BLOCK = 16  # slots read at once. Most lanes use few, so loops stop at the last one used
 
@@ -129,7 +130,10 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
 def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> Any:
     """Each lane's best pair of halves, their urgencies, its cores and hunts, and any NaN."""
     old, tries = state.cover, len(halved.waste) // len(state.cores)
-    is_hunted = halved.is_hunted & jnp.repeat(state.hunts < _MOST_HUNTS * tries // 2, tries)
+    most_hunts = jnp.where(
+        halved.may_be_nan & (tries == 2), _SCALAR_HUNTS, _MOST_HUNTS * tries // 2
+    )
+    is_hunted = halved.is_hunted & (jnp.repeat(state.hunts, tries) < most_hunts)
     urgency = jnp.where(is_hunted, jnp.inf, _urgency(halved, weight, old.used < _WARY_STEPS))
     found = halved.is_undefined.reshape(-1, tries) & old.is_unfinished[:, None]
     place = jnp.argmax(found, axis=1) + tries * jnp.arange(old.width)

@@ -46,8 +46,11 @@ class ScaledProposal(Envelope):
         run = functools.partial(
             _slice, self, target, job.key, has_budget=job.budget is not None, **sizes
         )
-        cost = target.cost + _OPERATIONS_PER_COORDINATE * max(target.dimension, 1)
-        return fill_in_slices(run, job, target.drawn, self.log_mass, cost)
+        return fill_in_slices(run, job, target.drawn, self.log_mass, self.operations(target))
+
+    def operations(self, target: Target) -> int:
+        """Roughly, for one proposal."""
+        return target.cost + _OPERATIONS_PER_COORDINATE * max(target.dimension, 1)
 
     def _block(self, target: Target, words: Words, _: Any) -> tuple[Block, None]:
         with jax.enable_x64(target.users_x64):

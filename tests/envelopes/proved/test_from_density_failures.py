@@ -68,8 +68,8 @@ def test_too_few_cells_point_to_other_methods():
 
 
 def test_an_unknown_primitive_is_refused_by_name():
-    with pytest.raises(TypeError, match=r"`igamma`.*from_fit.*find_bound"):
-        rj.from_density(lambda x: jax.scipy.special.gammainc(2.0, x) - x, (0, INF))
+    with pytest.raises(TypeError, match=r"`zeta`.*from_fit.*find_bound"):
+        rj.from_density(lambda x: jax.scipy.special.zeta(x, x) - x, (0, INF))
 
 
 def test_rounding_warns_when_mild_and_is_refused_when_visible(key):

@@ -83,7 +83,7 @@ def test_bad_input(key):
     with pytest.raises(ValueError, match="give domain as a function of the row"):
         rj.sample_each(key, lambda x, a: a * x.sum(), rows, domain=(np.zeros(4), 1))
     with pytest.raises(TypeError, match=r"sample_each cannot bound .*zeta"):
-        rj.sample_each(key, jax.scipy.special.zeta, rows, domain=(2, 3))
+        rj.sample_each(key, lambda x, a: jax.scipy.special.zeta(x, a * x), rows, domain=(2, 3))
     assert gammas(key, np.zeros(0)).samples.shape == (0,)
 
 

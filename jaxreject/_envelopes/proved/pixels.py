@@ -1,0 +1,43 @@
+"""Cuts that fall where the density passes from one entry of a table to the next.
+
+Halving never lands on a pixel's edge, so each edge would cost a dozen cells. Here the cut moves to
+the nearest edge, found by bisection on the places that the density reads.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreject._density.cuts import cut, on_grid
+from jaxreject._density.target import Target
+from jaxreject._jax.lookups import places_read
+
+_BISECTIONS = 22
+
+
+def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]:
+    """As `cut`. The side of an edge that holds the middle is left free of its neighbour."""
+    lower_top, middle = cut(low, high, target.drawn.dtype)
+    is_own = np.eye(target.dimension, dtype=bool)[None]
+
+    def places(along: Array) -> Array:
+        points = jnp.where(is_own, along[:, :, None], middle[:, None, :])
+        read = jax.vmap(functools.partial(places_read, target.formula))
+        return read(points.reshape(-1, *target.point.shape)).reshape(along.shape)
+
+    own, at_low, at_high = jax.vmap(places)(jnp.stack([middle, low, high]))
+
+    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside, outside = ends
+        between = on_grid(inside / 2 + outside / 2, target.drawn.dtype)
+        is_inside = places(between) == own
+        return jnp.where(is_inside, between, inside), jnp.where(is_inside, outside, between)
+
+    start = middle, jnp.where(at_low != own, low, high)
+    edge = lax.fori_loop(0, _BISECTIONS, bisect, start)[0]
+    moves = ((at_low != own) | (at_high != own)) & (low < edge) & (edge < high)
+    moves &= lower_top == middle
+    return jnp.where(moves, edge, lower_top), jnp.where(moves, edge, middle)

@@ -1,0 +1,108 @@
+"""Functions that turn, bounded by their values at the ends and a limit on how fast they bend."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+from jax import lax
+
+from jaxreject._intervals import arithmetic as ar
+from jaxreject._intervals import elementary as el
+from jaxreject._intervals import floats as fl
+from jaxreject._intervals import span as sp
+from jaxreject._intervals.floats import INF, Array, where
+from jaxreject._intervals.span import NAN, Form, Span, flag
+
+
+def _bent(x: Span, ends: el.Pair, sag: Array, height: Array, error: Array) -> Span:
+    """f lies within `sag` of its chord, and |f| <= `height`."""
+    lo = fl.maximum(fl.unless_nan(fl.minimum(*ends) - sag - error, -INF), -height - error)
+    hi = fl.minimum(fl.unless_nan(fl.maximum(*ends) + sag + error, INF), height + error)
+    undefined = flag((ends[0] != ends[0]) | (ends[1] != ends[1]), NAN)
+    return ar.chord(x, ends, Span(lo, hi).flagged(x.flags, undefined), (sag, sag), error)
+
+
+def _sag(x: Span, bend: Array) -> Array:
+    return el.sags(x, (bend, bend))[0]
+
+
+def sinc(x: Span) -> Span:
+    """Smooth through zero, where the quotient that defines it cannot be bounded."""
+    x = sp.tighten(x)
+    nearest = ar.least_magnitude(x)
+    height, bend = fl.minimum(0.3184 / nearest, 1.0), fl.minimum(7 / nearest, 3.3)
+    error = 16 * fl.library_epsilon(x.lo) * height
+    return _bent(x, el.at_ends(jnp.sinc, x), _sag(x, bend), height, error)
+
+
+def dawson(function: Callable[[Array], Array], x: Span) -> Span:
+    x = sp.tighten(x)
+    nearest = ar.least_magnitude(x)
+    height = fl.minimum(0.643 / nearest, 0.5411, x.magnitude)
+    bend = fl.minimum(2.1 / nearest**3, 1.47, 4 * x.magnitude)
+    error = 16 * fl.library_epsilon(x.lo) * height
+    return _bent(x, el.at_ends(function, x), _sag(x, bend), height, error)
+
+
+def bessel_j(function: Callable[[Array], Array], x: Span) -> Span:
+    """At any order, |J| <= 0.786 x^(-1/3) (Landau's bound), and J'' is a mean of other orders."""
+    x = sp.tighten(x)
+    ends, height = el.at_ends(function, x), fl.minimum(0.786 / lax.cbrt(ar.least_magnitude(x)), 1.0)
+    size = fl.minimum(height, abs(ends[0]) + abs(ends[1]) + x.magnitude)
+    return _bent(x, ends, _sag(x, height), height, 16 * fl.library_epsilon(x.lo) * size)
+
+
+def legendre(function: Callable[[Array], Array], theta: Span, degree: Array) -> Span:
+    """A spherical harmonic at phi = 0. Bernstein's inequality bounds its derivatives.
+
+    JAX takes the sine from the cosine, which leaves a kink, and half the digits, at each pole.
+    """
+    theta, degree = sp.tighten(theta), abs(degree).astype(theta.lo.dtype) + 1
+    height, width = jnp.sqrt(degree / (2 * math.pi)), theta.hi - theta.lo
+    left, right = el.at_ends(lax.sin, theta)
+    is_smooth = (width < 3) & (left * right >= 0)
+    sag = where(is_smooth, _sag(theta, degree**2 * height), degree * height * width / 2)
+    eps = fl.library_epsilon(width)
+    sine = fl.maximum(where(is_smooth, fl.minimum(abs(left), abs(right)), 0.0), math.sqrt(eps))
+    error = 4 * eps * height * degree * (degree + 1 / sine)
+    return _bent(theta, el.at_ends(function, theta), sag, height, error)
+
+
+def faddeeva(x: Span, y: Span, is_real: bool) -> Span:
+    """A part of w(x + iy) for y >= 0, by the plane through three corners.
+
+    w is analytic there, so its extremes on the real axis hold throughout:
+    |w| <= min(1, 0.75 / |z|) and |w''| <= min(2, 2.87 / |z|^3).
+    """
+    x, y = sp.tighten(x), sp.tighten(y)
+    near, far, widths = ar.least_magnitude(x), x.magnitude, (x.hi - x.lo, y.hi - y.lo)
+    points = [(x.lo, y.lo), (x.hi, y.lo), (x.lo, y.hi)] + [(near, y.lo), (far, y.hi)] * is_real
+    z = lax.complex(*(jnp.stack(jnp.broadcast_arrays(*v)) for v in zip(*points, strict=True)))
+    values: Any = jax.scipy.special.wofz(z)
+    corner, *others = values.real if is_real else values.imag
+    rises = [value - corner for value in others[:2]]
+    distance = jnp.hypot(near, y.lo)
+    height, bend = fl.minimum(0.75 / distance, 1.0), fl.minimum(2.87 / distance**3, 2.0)
+    error = 64 * fl.library_epsilon(corner) * height
+    bend = bend + fl.tiny(bend)
+    radius = bend * ((widths[0] ** 2 + widths[1] ** 2) / 8 + widths[0] * widths[1]) + 3 * error
+    lo = corner + sum(fl.minimum(rise, 0.0) for rise in rises) - radius
+    hi = corner + sum(fl.maximum(rise, 0.0) for rise in rises) + radius
+    lo, hi = jnp.fmax(lo, -height - error), jnp.fmin(hi, height + error)
+    if is_real:  # A Voigt profile: it falls with |x|, and changes with y by less than y does.
+        ratio = where(y.hi > y.lo, y.hi / abs(y.lo), 1.0)
+        lo = jnp.fmax(lo, (others[3] - error) / ratio - error)
+        hi = jnp.fmin(hi, (others[2] + error) * ratio + error)
+    is_huge = ~(fl.maximum(far, y.hi) < math.sqrt(np.finfo(lo.dtype).max) / 2)
+    result = Span(lo, hi, loose=True).flagged(x.flags, y.flags, flag(is_huge, NAN | sp.OVERFLOW))
+    slope, offset = None, corner
+    for side, rise, width in zip((x, y), rises, widths, strict=True):
+        gradient, form = where(width > 0, rise / width, 0.0), sp.form_of(side)
+        slope = sp.add_slopes(slope, sp.scale_slope(form.slope, gradient))
+        offset = offset + gradient * (form.offset - side.lo)
+        radius = radius + abs(gradient) * form.radius
+    return sp.prune(sp.with_form(result, Form(slope, offset, radius), 2))

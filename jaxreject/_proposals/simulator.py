@@ -1,0 +1,71 @@
+"""A simulator as a proposal. Densities are taken relative to its law, so its own is 1."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreject._density.tracing import Traced, explained_trace_errors, trace_with_args
+from jaxreject._jax.arrays import PyTree, as_array, default_float, detach
+from jaxreject._jax.words import Words
+from jaxreject._proposals.base import Proposal
+
+_KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+
+
+@dataclasses.dataclass
+class _FromWords:
+    simulate: Callable[..., PyTree]
+
+    def __call__(self, words: Array, *args: Any) -> PyTree:
+        point = self.simulate(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)
+        try:
+            return jax.tree.map(jnp.asarray, point)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"simulate must return a pytree of arrays, got {point!r}.") from error
+
+
+class Simulator(Proposal, init=True):
+    function: Traced
+    args: tuple[Any, ...]  # the arrays among them
+
+    @staticmethod
+    def of(simulate: Callable[..., PyTree], args: tuple[Any, ...]) -> "Simulator":
+        if not callable(simulate):
+            raise TypeError(
+                f"simulate must be a function simulate(key, *args), got {type(simulate).__name__}. "
+                "For a distribution object, pass its sample method."
+            )
+        with explained_trace_errors("simulate"):
+            function, arrays = trace_with_args(_FromWords(simulate), (_KEY_WORDS,), args, False)
+        leaves = jax.tree.leaves(function.output)
+        if not leaves or not all(isinstance(leaf.dtype, np.dtype) for leaf in leaves):
+            raise TypeError(
+                f"simulate must return ONE point, made of numbers, got {function.output}. For a "
+                "key, return jax.random.key_data(key)."
+            )
+        is_read = function.formula.program.reads_inputs
+        if not is_read[0]:
+            raise ValueError(
+                "simulate does not use its key, so every point would be the same. Draw with "
+                "jax.random and that key: NumPy's generators run only once, while JAX traces."
+            )
+        # A derivative in an argument that only the weight reads is no concern of the simulator's.
+        pairs = zip(map(as_array, arrays), is_read[1:], strict=True)
+        return Simulator(function, tuple(x if read else detach(x) for x, read in pairs))
+
+    def _point(self) -> PyTree:
+        return self.function.output
+
+    def _draw(self, words: Words) -> PyTree:
+        return jax.vmap(self.function, (0, None))(words.bits((2,)), self.args)
+
+    def _log_densities(self, point: PyTree) -> Array:
+        return jnp.zeros((), default_float())
+
+    def _edges(self) -> PyTree:
+        return self.function.pinned(), self.args

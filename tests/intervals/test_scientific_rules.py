@@ -1,0 +1,107 @@
+"""Complex numbers, special functions, ratios and tables hold for the values that XLA computes."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy.ndimage import map_coordinates
+
+from tests.intervals.soundness import assert_sound, precision, random_boxes
+
+pytestmark = pytest.mark.optimised  # they are about how XLA rounds
+
+RANDOM = np.random.default_rng(0)
+IMAGE, CUBE = RANDOM.exponential(size=(37, 50)), RANDOM.normal(size=(9, 20, 11))
+KNOTS, HEIGHTS = np.sort(RANDOM.normal(0, 3, 200)), RANDOM.normal(size=200)
+MATRIX = np.array([[1, 2j], [0.5 - 1j, -3]])
+
+
+def of_z(function):
+    """Both parts count, and the size."""
+
+    def real(x):
+        w = function(lax.complex(x[0], x[1]))
+        return w.real + 0.7 * w.imag + 0.3 * abs(w)
+
+    return real
+
+
+def harmonic(x):
+    n, m = jnp.array([3, 2]), jnp.array([-1, 2])
+    return special.sph_harm_y(n, m, x[:1], x[1:], n_max=3).sum().imag
+
+
+def r(x):
+    return jnp.linalg.norm(x)
+
+
+def newer(name, *order):
+    """Those that are supported from JAX 0.12."""
+    is_new = jax.__version_info__ >= (0, 12)
+    return {name: lambda x: getattr(special, name)(*order, x[0])} if is_new else {}
+
+
+GROUPS = {
+    "complex": {
+        "quotient": of_z(lambda z: (z * z.conj() - 2j) / (z + 1)),
+        "exp": of_z(lambda z: jnp.exp(1j * jnp.log(z))),
+        "power": of_z(lambda z: z ** (0.3 - 1j)),
+        "inverse square": lambda x: (lax.complex(x[0], x[1]) ** -2).imag,
+        "root on its cut": lambda x: jnp.sqrt(1 / (x[0] + 0j)).imag,
+        "power on its cut": lambda x: ((x[0] - 1 + 0j) ** 0.5).imag,
+        "sine": lambda x: (jnp.sin(x[0] + 1j * x[1]) + jnp.cosh(x[1] - 1j)).imag,
+        "matrix": of_z(lambda z: (jnp.asarray(MATRIX) @ jnp.stack([z, jnp.angle(z)])).prod()),
+    },
+    "special": {
+        "gammainc": lambda x: special.gammainc(2.5, x[0]),
+        "gammaincc": lambda x: special.gammaincc(x[0], x[1]),
+        "betainc": lambda x: special.betainc(0.5, 3.0, x[1]),
+        "betainc of all": lambda x: special.betainc(x[0], 2 * x[0], x[1]),
+        "wofz": of_z(lambda z: special.wofz(lax.complex(z.real, abs(z.imag)))),
+        "wofz below": lambda x: special.wofz(x[0] - 0.7j).imag,
+        "sph_harm_y": harmonic,
+        **newer("erfcx"),
+        "polygamma": lambda x: special.polygamma(2, x[0]),
+        "zeta": lambda x: special.zeta(x[0], 0.5) + special.zeta(3.0, x[1]),
+        "dawsn": lambda x: special.dawsn(x[0]),
+        **newer("expn", 2),
+        **newer("jn", 1),
+        **newer("iv", 3),
+        **newer("kn", 2),
+    },
+    "ratios": {
+        "direction": lambda x: (x / r(x)) @ jnp.array([1.0, -2.0]),
+        "weights": lambda x: x[0] * x[1] / (0.01 * x[0] ** 2 + (x[1] / 3) ** 2),
+        "indefinite": lambda x: x[0] ** 2 / (x[0] ** 2 + -0.5 * x[1] ** 2),
+        "inverse": lambda x: (3 * x[1] ** 2 - x @ x) * r(x) ** -2,
+        "sinc": lambda x: jnp.sin(5 * jnp.hypot(x[0], x[1])) / jnp.hypot(x[0], x[1]),
+        "screened": lambda x: (1 - jnp.exp(-2 * r(x))) / r(x) + jnp.log(1 + r(x)) / r(x),
+        "unscreened": lambda x: (2 - jnp.exp(-r(x))) / r(x),
+    },
+    "tables": {
+        "image": lambda x: jnp.asarray(IMAGE)[(9 * x[0]).astype(int), (9 * x[1]).astype(int)],
+        "cube": lambda x: jnp.asarray(CUBE)[*(jnp.array([x[0], 5 * x[1], x.sum()]).astype(int))],
+        "bilinear": lambda x: map_coordinates(jnp.asarray(IMAGE), list(4 * x), 1, cval=-2.0),
+        "mirrored": lambda x: map_coordinates(jnp.asarray(IMAGE), 4 * x, 1, "mirror"),
+        "interp": lambda x: jnp.interp(x[0] - x[1], KNOTS, HEIGHTS, right=3.0),
+    },
+}
+
+
+FUNCTIONS = {name: function for group in GROUPS.values() for name, function in group.items()}
+
+
+@pytest.mark.parametrize(
+    "dtype", [pytest.param(np.float32, marks=pytest.mark.thorough), np.float64]
+)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_rules(name, dtype):
+    low, high = random_boxes(np.random.default_rng(6), dtype, (2,), 2000, far=False)
+    with precision(dtype):
+        found = assert_sound({name: FUNCTIONS[name]}, low, high)[name]
+    # Infinite bounds are sound too, so narrow boxes must also get narrow ones.
+    is_narrow = (high - low < 1e-3).all(1) & (low > [1.1, 0.1]).all(1) & (high < [3, 0.9]).all(1)
+    lower, upper = found.lower[is_narrow], found.upper[is_narrow]
+    assert np.median((upper - lower) / (1 + abs(upper))) < 0.01
