@@ -29,6 +29,12 @@ def test_examples_run(page):
         exec(compile(example, page.name, "exec"), namespace)
 
 
+def test_every_page_opens_with_an_example():
+    for page in PAGES:
+        if page.stem not in ("benchmarks", "choosing"):
+            assert "```python" in page.read_text().partition("\n## ")[0], page.name
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):

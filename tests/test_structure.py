@@ -35,7 +35,7 @@ def test_imports_point_one_way():
 
 
 def test_only_constructors_name_a_kind_of_envelope():
-    constructors = {"_api/constructors", "_api/searches", "_api/each"}
+    constructors = {"_api/constructors", "_api/searches", "_api/each", "_api/simulators"}
     for module, path in MODULES.items():
         if module.parts[0] != "_envelopes" and module.as_posix() not in constructors:
             assert {name[1] for name in imports(path) if name[0] == "_envelopes"} <= {"base"}, (

@@ -28,6 +28,7 @@ def test_a_restricted_prior(key):
     assert np.array_equal(restored.sample(key, DRAWS).samples, result.samples)
 
 
+@pytest.mark.slow
 def test_approximate_bayes_with_a_pytree(key):
     def simulate(key):
         theta, noise = jax.random.normal(key, (2,))
@@ -37,6 +38,7 @@ def test_approximate_bayes_with_a_pytree(key):
     assert_mean(sampler.sample(key, 50_000).samples["theta"], 0.4998)
 
 
+@pytest.mark.slow
 def test_a_kent_law_under_an_estimated_bound(key):
     def on_sphere(key):
         x = jax.random.normal(key, (3,))

@@ -107,7 +107,7 @@ def test_invalid_integer_rows_are_the_dtypes_minimum(key):
         ({"log_density": lambda x: math.log(x)}, TypeError, "jax.numpy"),
         ({"log_density": lambda x: 0.0 if x > 0 else -1.0}, TypeError, "jnp.where"),
         ({"log_density": lambda x: x[0]}, TypeError, "ONE point"),
-        ({"log_density": lambda x: x > 0}, TypeError, "indicator"),
+        ({"log_density": lambda x: x > 0}, TypeError, "from_simulator"),
         ({"log_density": lambda x: None}, TypeError, "one scalar"),
         ({"log_density": 3}, TypeError, "function of one point"),
         ({"n": -1}, ValueError, "at least 0"),

@@ -1,4 +1,7 @@
-"""Fixed nodes and weights, and the integrals that they give as functions of the parameters."""
+"""Fixed nodes and weights, and the integrals that they give as functions of the parameters.
+
+Each tail is summed from its own end, and a pole at an end of the domain is taken as a power law.
+"""
 
 from typing import Any, NamedTuple
 

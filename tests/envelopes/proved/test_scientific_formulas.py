@@ -141,6 +141,7 @@ def test_a_refusal_does_not_name_a_primitive():
     assert "convert_element_type" not in str(caught.value)
 
 
+@slow
 def test_a_function_of_the_users_is_not_taken_for_jaxs(key):
     @jax.jit
     def erfcx(x):

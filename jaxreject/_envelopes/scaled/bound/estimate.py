@@ -1,4 +1,8 @@
-"""The supremum of log p - log q by probing and climbing, and signs that it has none."""
+"""The supremum of log p - log q by probing and climbing, and signs that it has none.
+
+It evaluates the proposal's draws and as many probes: far tails, edges, corners and gaps. It then
+climbs from the best of each group. The bound is the highest summit plus a margin.
+"""
 
 import math
 from collections.abc import Callable

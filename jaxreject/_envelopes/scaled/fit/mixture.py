@@ -1,4 +1,8 @@
-"""The fitted proposal, and the envelope made from it."""
+"""The fitted proposal, and the envelope made from it.
+
+Each component is a Student-t law with a full covariance and a skew along each axis. A light
+component of independent Cauchy coordinates guards the tails.
+"""
 
 import math
 from typing import Any, NamedTuple
