@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import jax.scipy.ndimage
 import jax.scipy.special
 import numpy as np
+from jax import lax
 
 from jaxreject._intervals import complexes
 from jaxreject._intervals.graph import Graph, Node
@@ -32,7 +33,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "signbit": jnp.signbit,
 }
 # Their rules evaluate the call itself, as a function of its last operand.
-_OF_THE_LAST = {"jn", "iv", "kn", "dawsn"}
+_OF_THE_LAST = {"jn", "iv", "kn", "dawsn", "fresnel", "sici"}
 if jax.__version_info__ >= (0, 12):  # Before, one may never return, and the other has a hole.
     _OF_THE_LAST |= {"expn", "erfcx"}
 _MODES = ("constant", "nearest", "wrap", "mirror", "reflect")
@@ -85,6 +86,8 @@ def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     name = _name(eqn, args)
     if name == "hypot" and all(arg.dependent and arg.dtype.kind == "f" for arg in args):
         return lambda x, y: jnp.sqrt(x * x + y * y)
+    if name in ("igamma", "igammac"):
+        return getattr(lax, name)
     if name == "wofz" and args[-1].dependent:
         return complexes.faddeeva
     if name == "sph_harm" and len(args) == 4:
@@ -96,17 +99,18 @@ def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     return None
 
 
-def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> Node | None:
-    """One node for the whole call, if it is to a known library function."""
-    if graph.is_template or len(eqn.outvars) != 1:
-        return None
-    name, result = _name(eqn, args), eqn.outvars[0].aval
+def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node] | None:
+    """One node for each result of the whole call, if it is to a known library function."""
+    name, results = "" if graph.is_template else _name(eqn, args), [v.aval for v in eqn.outvars]
     if name in _OF_THE_LAST and not any(arg.dependent for arg in args[:-1]):
-        return graph.apply(f"library.{name}", args, result, call=whole(called_jaxpr(eqn)))
+        call, op = whole(called_jaxpr(eqn)), f"library.{name}"
+        return [graph.apply(op, args, aval, call=call, index=i) for i, aval in enumerate(results)]
     for function, params in _candidates(name, eqn, args):
         if _matches(eqn, functools.partial(function, **params)):
             if name == "interp":
-                x = graph.apply("convert_element_type", args[:1], result, new_dtype=result.dtype)
+                x = graph.apply(
+                    "convert_element_type", args[:1], results[0], new_dtype=results[0].dtype
+                )
                 args = [x, *args[1:]]
-            return graph.apply(f"library.{name}", args, result, **params)
+            return [graph.apply(f"library.{name}", args, *results, **params)]
     return None

@@ -56,6 +56,31 @@ def bessel_j(function: Callable[[Array], Array], x: Span) -> Span:
     return _bent(x, ends, _sag(x, height), height, 16 * fl.library_epsilon(x.lo) * size)
 
 
+def fresnel(function: Callable[[Array], Array], x: Span) -> Span:
+    """Either integral. Far out it stays within 1 / (pi |x|) of a half."""
+    x = sp.tighten(x)
+    swing, eps = 0.7 / ar.least_magnitude(x), 16 * fl.library_epsilon(x.lo)
+    sag, error = _sag(x, math.pi * x.magnitude), fl.minimum(eps * x.magnitude, eps + swing)
+    return _bent(x, el.at_ends(function, x), fl.minimum(sag, swing), 0.78, error)
+
+
+def sine_integral(function: Callable[[Array], Array], x: Span) -> Span:
+    x = sp.tighten(x)
+    swing, height = 2.2 / ar.least_magnitude(x), fl.minimum(x.magnitude, 1.852)
+    sag = fl.minimum(_sag(x, fl.minimum(swing, 0.44)), swing)
+    return _bent(x, el.at_ends(function, x), sag, height, 16 * fl.library_epsilon(x.lo) * height)
+
+
+def cosine_integral(function: Callable[[Array], Array], x: Span) -> Span:
+    """It rises from -inf at zero to its highest, 0.472, at pi / 2. JAX takes it to be even."""
+    x = ar.absolute(x).flagged(flag(x.lo < 0, NAN))
+    ends, swing = el.at_ends(function, x), 2.2 / abs(x.lo)
+    sag = fl.minimum(_sag(x, (1 + 1 / x.lo) / x.lo), swing)
+    error = 16 * fl.library_epsilon(x.lo) * (fl.minimum(swing, 1.0) + abs(ends[0]))
+    result = _bent(x, ends, sag, INF, error)
+    return result.replace(hi=fl.minimum(result.hi, 0.473))
+
+
 def legendre(function: Callable[[Array], Array], theta: Span, degree: Array) -> Span:
     """A spherical harmonic at phi = 0. Bernstein's inequality bounds its derivatives.
 

@@ -45,8 +45,7 @@ def _nodes_for(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
     if op in CALLS:  # Custom derivatives play no part in the value.
         if plainer := library.substitute(eqn, args):
             return _through(graph, plainer, args)
-        whole = library.recognise(graph, eqn, args)
-        return [whole] if whole else read_jaxpr(graph, called_jaxpr(eqn), args)
+        return library.recognise(graph, eqn, args) or read_jaxpr(graph, called_jaxpr(eqn), args)
     if any(arg.dependent for arg in args):
         is_complex = any(map(_is_complex, (*args, *avals)))
         if op in _IDENTITIES or (op == "convert_element_type" and args[0].dtype == avals[0].dtype):

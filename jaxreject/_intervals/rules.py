@@ -5,13 +5,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxreject._intervals import arithmetic as ar
 from jaxreject._intervals import (
+    calls,
     convex,
     incomplete,
     indexing,
@@ -32,8 +32,6 @@ from jaxreject._intervals import span as sp
 from jaxreject._intervals.errors import UnsupportedPrimitive
 from jaxreject._intervals.graph import Node
 from jaxreject._intervals.span import Span
-from jaxreject._jax.programs import Program
-from jaxreject._jax.running import run_program
 
 Rule = Callable[..., Any]
 
@@ -243,13 +241,8 @@ def _dot_general(node: Node, a: Span, b: Span) -> Span:
     return linalg.dot_general(a, b, node.params["dimension_numbers"])
 
 
-def _raw(x: Span) -> Any:
-    """The array behind a constant."""
-    return x.lo if x.flags is None else fl.module(x.lo).where(x.has(sp.NAN), np.nan, x.lo)
-
-
 def _interp(node: Node, x: Span, *constants: Span) -> Span:
-    knots, values, *outside = map(_raw, constants)
+    knots, values, *outside = map(sp.raw, constants)
     given = dict(zip(node.params["given"], outside, strict=True))
     return tables.interp(x, knots, values, given.get("left"), given.get("right"))
 
@@ -257,46 +250,12 @@ def _interp(node: Node, x: Span, *constants: Span) -> Span:
 def _multilinear(node: Node, table: Span, *at: Span) -> Span:
     if len(at) < len(table.shape):
         at = tuple(sp.rearrange(operator.itemgetter(i), at[0]) for i in range(len(table.shape)))
-    return tables.multilinear(_raw(table), at, **node.params)
-
-
-def _run(call: Program, *operands: Any) -> Any:
-    return run_program(call, (), None, *operands)[0]
-
-
-def _by_its_call(rule: Rule) -> Rule:
-    """For a rule that takes the function, since it may hold an order or coefficients."""
-
-    def bound(node: Node, *operands: Span) -> Span:
-        function = functools.partial(_run, node.params["call"], *map(_raw, operands[:-1]))
-        if node.args[-1].shape != node.shape:
-            raise UnsupportedPrimitive(node.op, "of many orders at one argument")
-        return rule(jax.vmap(function), operands[-1])
-
-    return bound
-
-
-def _legendre(node: Node, theta: Span, n: Span, m: Span) -> Span:
-    call, (shape, _), phi = node.params["call"]
-
-    def function(at: Any) -> Any:
-        return fl.broadcast(_run(call, n.lo, m.lo, at[: shape[0]], jnp.zeros(*phi)).real, at.shape)
-
-    return oscillating.legendre(jax.vmap(function), theta, n.lo)
+    return tables.multilinear(sp.raw(table), at, **node.params)
 
 
 def _with_params(rule: Rule) -> Rule:
     return lambda node, *spans: rule(*spans, **node.params)
 
-
-_BY_THEIR_CALLS = {
-    "library.erfcx": _by_its_call(convex.erfcx),
-    "library.expn": _by_its_call(convex.decaying),
-    "library.kn": _by_its_call(convex.decaying),
-    "library.iv": _by_its_call(convex.bessel_i),
-    "library.jn": _by_its_call(oscillating.bessel_j),
-    "library.dawsn": _by_its_call(oscillating.dawson),
-}
 
 # Rules that take the node as well, for its parameters.
 _GENERAL: dict[str, Rule] = {
@@ -341,9 +300,8 @@ _GENERAL: dict[str, Rule] = {
     "library.interp": _interp,
     "library.map_coordinates": _multilinear,
     "faddeeva": lambda node, x, y: oscillating.faddeeva(x, y, **node.params),
-    "legendre": _legendre,
-    **_BY_THEIR_CALLS,
-    "library.searchsorted": lambda node, t, x: tables.searchsorted(_raw(t), x, **node.params),
+    **calls.RULES,
+    "library.searchsorted": lambda node, t, x: tables.searchsorted(sp.raw(t), x, **node.params),
 }
 
 

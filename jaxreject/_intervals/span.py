@@ -92,6 +92,11 @@ def constant(value: Array) -> Span:
     return Span(number, number, flags=flag(is_nan, NAN | VOID))
 
 
+def raw(x: Span) -> Array:
+    """The array behind a constant."""
+    return x.lo if x.flags is None else fl.module(x.lo).where(x.has(NAN), np.nan, x.lo)
+
+
 def flat_form(lo: Array, hi: Array) -> Form:
     if lo is hi:
         return Form(None, lo, np.zeros((), lo.dtype))

@@ -18,6 +18,7 @@ from jaxreject._intervals.span import NAN, Form, Span, flag
 from jaxreject._jax.arrays import take
 
 _FEW_KNOTS = 32  # up to which comparing with all compiles faster than a search
+_MOST_OVERHANG = 2.0**-8  # a cut meant for a pixel's edge may miss it by a rounding
 
 
 def searchsorted(table: Array, x: Span, side: str) -> Span:
@@ -102,14 +103,16 @@ def multilinear(table: Array, at: Sequence[Span], mode: str, cval: float) -> Spa
     ends = [[fl.broadcast(end, shape) for end in (x.lo, x.hi)] for x in at]
     first, last = [], []
     is_outside: Array = np.False_
-    is_within: Array = np.True_
+    overhang: Array = 0.0  # how far the box reaches out of the square that holds its middle
     for (lo, hi), size in zip(ends, table.shape, strict=True):
+        square = jnp.floor(lo / 2 + hi / 2)
+        overhang += fl.maximum(square - lo, 0.0) + fl.maximum(hi - (square + 1), 0.0)
         lo, hi = jnp.floor(lo), jnp.ceil(hi)
         leaves = (lo < 0) | (hi > size - 1)
         comes_back = fl.both(leaves, np.bool_(mode not in ("constant", "nearest")))
         first.append(jnp.clip(where(comes_back, 0.0, lo), 0, size - 1).astype(np.int32))
         last.append(jnp.clip(where(comes_back, INF, hi), 0, size - 1).astype(np.int32))
-        is_outside, is_within = is_outside | leaves, is_within & (hi - lo <= 1)
+        is_outside = is_outside | leaves
     lo = over_box(jnp.minimum, fl.unless_nan(table, -INF), first, last)
     hi = over_box(jnp.maximum, fl.unless_nan(table, INF), first, last)
     is_undefined = ~fl.finite(hi - lo)
@@ -125,10 +128,11 @@ def multilinear(table: Array, at: Sequence[Span], mode: str, cval: float) -> Spa
     picks = np.indices((2,) * len(at)).reshape(len(at), -1)
     corners = [jnp.stack([pair[i] for i in row]) for pair, row in zip(ends, picks, strict=True)]
     values = jax.scipy.ndimage.map_coordinates(table, corners, 1, mode, cval)
-    is_exact = is_within & fl.finite(values).all(0)
+    is_exact = (overhang < _MOST_OVERHANG) & fl.finite(values).all(0) & fl.finite(hi - lo)
     eps = max(fl.epsilon(table), *(fl.epsilon(x.lo) for x in at))
     error = fl.unless_nan(4 * 2 ** len(at) * eps * fl.maximum(-lo, hi), 0.0)
     error = where(fl.finite(error), error, 0.0)
+    error += where(is_exact, 5 * overhang.astype(lo.dtype) * (hi - lo), 0.0)
     floor = where(lo >= 0, np.zeros((), lo.dtype), -INF)
     lo, hi = where(is_exact, values.min(0), lo), where(is_exact, values.max(0), hi)
     result = Span(fl.maximum(lo - error, floor), hi + error, loose=True)

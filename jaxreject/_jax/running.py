@@ -14,6 +14,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from jaxreject._jax.arrays import is_inexact, take, tree_zeros
+from jaxreject._jax.endless import TAMED
 from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, is_jaxpr, name_of, opened, replay
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.meshes import manual_axes, output_axes, vary, varying_axes
@@ -49,6 +50,8 @@ def run_program(
             operands, params = _widened_step(step, operands)
         if parts:
             return _CONTROL.get(op, _with_rule)(operands, *parts, **params)
+        if op in TAMED:
+            return [TAMED[op](*operands)]
         if op in CALLS and widens and _is_plain(step):
             return _call_again(step.source, mesh, operands, widens)
         if not has_moved:

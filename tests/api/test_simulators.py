@@ -54,11 +54,11 @@ def test_a_kent_law_under_an_estimated_bound(key):
 @pytest.mark.slow
 def test_a_weight_that_the_pilot_missed_restarts_the_run(key):
     def log_weight(x):
-        return jnp.where(x > 4.6, 3.0, 0.0)
+        return jnp.where(x > 4.6, 2.0, 0.0)
 
-    result = rj.from_simulator(normal, log_weight).sample(key, 3_000_000)
-    assert result.num_restarts > 0 and result.log_bound >= 3
-    tail = np.exp(3) * stats.norm.sf(4.6)
+    result = rj.from_simulator(normal, log_weight).sample(key, 2_000_000)
+    assert result.num_restarts > 0 and result.log_bound >= 2
+    tail = np.exp(2) * stats.norm.sf(4.6)
     assert_mean(result.samples > 4.6, tail / (tail + stats.norm.cdf(4.6)))
 
 

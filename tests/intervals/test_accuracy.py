@@ -61,6 +61,8 @@ CASES = {
     ),
     "polygamma": (lambda x: special.polygamma(1, x), lambda x: mp.psi(1, x), lambda u: 50 * u**3),
     "zeta": (lambda s: special.zeta(s, 1.0), mp.zeta, lambda u: 1.01 + 20 * u**3),
+    "fresnel": (lambda x: special.fresnel(x)[0], mp.fresnels, lambda u: 10 ** (5 * u - 2)),
+    "sici": (lambda x: sum(special.sici(x)), lambda x: mp.si(x) + mp.ci(x), lambda u: 90 * u**3),
     "dawsn": (
         special.dawsn,
         lambda x: mp.sqrt(mp.pi) / 2 * mp.exp(-x * x) * mp.erfi(x),

@@ -65,6 +65,8 @@ GROUPS = {
         **newer("erfcx"),
         "polygamma": lambda x: special.polygamma(2, x[0]),
         "zeta": lambda x: special.zeta(x[0], 0.5) + special.zeta(3.0, x[1]),
+        "fresnel": lambda x: special.fresnel(x[0])[0] - special.fresnel(x[1])[1],
+        "sici": lambda x: special.sici(x[0])[0] - special.sici(x[1])[1],
         "dawsn": lambda x: special.dawsn(x[0]),
         **newer("expn", 2),
         **newer("jn", 1),
@@ -99,6 +101,7 @@ FUNCTIONS = {name: function for group in GROUPS.values() for name, function in g
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_rules(name, dtype):
     low, high = random_boxes(np.random.default_rng(6), dtype, (2,), 2000, far=False)
+    low[:200], high[:200] = np.floor(4 * low[:200]) / 4 - 1e-4, np.floor(4 * low[:200]) / 4 + 0.25
     with precision(dtype):
         found = assert_sound({name: FUNCTIONS[name]}, low, high)[name]
     # Infinite bounds are sound too, so narrow boxes must also get narrow ones.

@@ -5,6 +5,7 @@ the nearest edge, found by bisection on the places that the density reads.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxreject._density.target import Target
 from jaxreject._jax.lookups import places_read
 
 _BISECTIONS = 22
+_SLIVER, _JUMP = 2.0**-8, 0.01  # so thin a slice is worth cutting off only at such a jump
 
 
 def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]:
@@ -23,11 +25,11 @@ def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]
     lower_top, middle = cut(low, high, target.drawn.dtype)
     is_own = np.eye(target.dimension, dtype=bool)[None]
 
-    def places(along: Array) -> Array:
+    def along_each_axis(function: Callable[[Array], Array], along: Array) -> Array:
         points = jnp.where(is_own, along[:, :, None], middle[:, None, :])
-        read = jax.vmap(functools.partial(places_read, target.formula))
-        return read(points.reshape(-1, *target.point.shape)).reshape(along.shape)
+        return jax.vmap(function)(points.reshape(-1, *target.point.shape)).reshape(along.shape)
 
+    places = functools.partial(along_each_axis, functools.partial(places_read, target.formula))
     own, at_low, at_high = jax.vmap(places)(jnp.stack([middle, low, high]))
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -36,8 +38,11 @@ def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]
         is_inside = places(between) == own
         return jnp.where(is_inside, between, inside), jnp.where(is_inside, outside, between)
 
-    start = middle, jnp.where(at_low != own, low, high)
-    edge = lax.fori_loop(0, _BISECTIONS, bisect, start)[0]
+    end = jnp.where(at_low != own, low, high)
+    edge = lax.fori_loop(0, _BISECTIONS, bisect, (middle, end))[0]
+    values = jax.vmap(functools.partial(along_each_axis, target.formula))(jnp.stack([edge, end]))
+    is_smooth = (values[0] == values[1]) | (abs(values[0] - values[1]) < _JUMP)
+    is_idle = is_smooth & (abs(edge - end) < _SLIVER * (high - low))
     moves = ((at_low != own) | (at_high != own)) & (low < edge) & (edge < high)
-    moves &= lower_top == middle
+    moves &= (lower_top == middle) & ~is_idle
     return jnp.where(moves, edge, lower_top), jnp.where(moves, edge, middle)

@@ -96,10 +96,10 @@ def _usual_capacity(target: Target) -> int:
 
 
 def _cells_for_table(target: Target) -> int:
-    """An entry that differs from its neighbours takes a cell, and a sliver beside each face."""
+    """An entry that differs from its neighbours takes a few cells, and a sliver at each face."""
     if target.table_entries < _LARGE_TABLE:
         return 0
-    return min(power_of_two_above(target.table_entries * 2 * target.dimension), _MOST_FOR_TABLE)
+    return min(power_of_two_above(target.table_entries * 4 * target.dimension), _MOST_FOR_TABLE)
 
 
 def can_refine(target: Target) -> bool:

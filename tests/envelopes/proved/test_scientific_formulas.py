@@ -71,6 +71,15 @@ def test_a_skew_t(key):
     assert_mean(x < 0, 0.10242)
 
 
+@slow
+def test_an_incomplete_gamma_of_two_huge_and_equal_arguments_ends(key):
+    def log_density(x):
+        return jnp.log(special.gammainc(x, x)) - x
+
+    _, x = draws(key, log_density, (0, np.inf))
+    assert_follows(x, quadrature_cdf(log_density, 1e-12, 40))
+
+
 @thorough
 def test_an_orbital_in_either_coordinates(key):
     radius = stats.gamma(7, scale=1.5).cdf
@@ -101,7 +110,7 @@ def test_each_pixel_gets_its_share(key, side, axes, least_rate):
     image[:8] = 0
     _, x = draws(key, jobs.pixel, ([0] * axes, [side] * axes), least_rate, (image,))
     counts = np.bincount(np.ravel_multi_index(x.T.astype(int), image.shape), minlength=image.size)
-    assert_counts(counts, image.ravel())
+    assert_counts(counts, image.ravel().astype(float))
     bands = np.bincount(x[:, 0].astype(int), minlength=side)
     assert_counts(bands, image.reshape(side, -1).sum(1, float))
 
