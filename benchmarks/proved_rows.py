@@ -215,7 +215,7 @@ def many_parameters() -> Table:
         return jobs.quantiles(jobs.random_effect_on_host, b, -6, 6, *row)
 
     centres = np.random.default_rng(0).uniform(-5e3, 5e3, N).astype(np.float32)
-    effects = jobs.random_effect_rows(N // 20)
+    effects = jobs.random_effect_rows(N)
     return Table(
         "A wide location, and many parameters",
         "SciPy's TDR is rebuilt for each row, and is told where the mass is. `vmap` is over "

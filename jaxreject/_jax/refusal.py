@@ -37,8 +37,13 @@ batching.defvectorized(_refused_p)
 def sensitivity(parameters: PyTree) -> Array:
     """A zero that has a tangent whenever any of `parameters` has one."""
     traced = [x for x in jax.tree.leaves(parameters) if is_traced(x) and is_float(x) and x.size]
-    total = sum(x[(0,) * x.ndim].astype(default_float()) for x in traced)
+    total = sum(_some(x).astype(default_float()) for x in traced)
     return jnp.where(False, jnp.asarray(total, default_float()), 0.0)
+
+
+def _some(x: Array) -> Array:
+    """A scalar that depends on it. An axis that is explicitly sharded cannot be indexed."""
+    return jnp.sum(x) if any(jax.typeof(x).sharding.spec) else x[(0,) * x.ndim]
 
 
 def refuse(value: PyTree, sensitive: Array, message: str) -> PyTree:
