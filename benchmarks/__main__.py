@@ -28,7 +28,7 @@ SECTIONS = {
     "sweep": "",
     "waiting": "Set-up",
     "set_up": "",
-    "formulas": "Formulas, simulators and quantiles",
+    "formulas": "Scientific formulas and quantiles",
     "given_proposal": "A given proposal",
     "proved_rows": "One draw per parameter set",
     "per_row": "",
