@@ -180,18 +180,19 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _each_part(function: Callable[..., Any], operands: Any, parts: int) -> list[Any]:
-    return [
-        function(*(x[part] if isinstance(x, Complex) else x for x in operands))
-        for part in range(parts)
-    ]
+def _part(operands: Any, part: int) -> list[Any]:
+    return [x[part] if isinstance(x, Complex) else x for x in operands]
 
 
 def _copy(eqn: Any, *operands: Any) -> list[Complex]:
-    params = eqn.params
-    if params.get("fill_value") is not None:
-        params = params | {"fill_value": np.real(params["fill_value"]).item()}
-    copies = _each_part(lambda *xs: bind(eqn.primitive, params, xs), operands, 3)
+    def copy(part: int) -> list[Array]:
+        params = eqn.params
+        if (fill := params.get("fill_value")) is not None:
+            z = complex(fill)
+            params = params | {"fill_value": (z.real, z.imag, abs(z))[part]}
+        return bind(eqn.primitive, params, _part(operands, part))
+
+    copies = map(copy, range(3))
     return [Complex(*parts) for parts in zip(*copies, strict=True)]
 
 
@@ -201,7 +202,7 @@ def _sum(eqn: Any, z: Complex) -> Complex:
 
 def _scatter_add(eqn: Any, *operands: Any) -> Complex:
     options = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
-    return Complex.of(*_each_part(functools.partial(lax.scatter_add, **options), operands, 2))
+    return Complex.of(*(lax.scatter_add(*_part(operands, part), **options) for part in (0, 1)))
 
 
 def _product(eqn: Any, z: Complex) -> Complex:

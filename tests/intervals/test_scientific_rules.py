@@ -52,6 +52,7 @@ GROUPS = {
         "root on its cut": lambda x: jnp.sqrt(1 / (x[0] + 0j)).imag,
         "power on its cut": lambda x: ((x[0] - 1 + 0j) ** 0.5).imag,
         "sine": lambda x: (jnp.sin(x[0] + 1j * x[1]) + jnp.cosh(x[1] - 1j)).imag,
+        "fill": of_z(lambda z: jnp.take(z * MATRIX[0], jnp.array([1, 5]), fill_value=-2 + 1j)[1]),
         "matrix": of_z(lambda z: (jnp.asarray(MATRIX) @ jnp.stack([z, jnp.angle(z)])).prod()),
     },
     "special": {
