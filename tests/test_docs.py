@@ -42,10 +42,8 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             if heading:
                 headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
-                assert heading in [text.replace(" ", "-") for text in headings], (
-                    page.name,
-                    heading,
-                )
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert heading in anchors, (page.name, heading)
 
 
 def test_the_api_page_has_every_public_name_with_its_arguments():

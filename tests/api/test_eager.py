@@ -4,6 +4,7 @@ import _thread
 import json
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -176,6 +177,15 @@ LONG_CALLS = {
 }
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("name", LONG_CALLS)
 def test_ctrl_c_leaves_nothing_running(name, key, monkeypatch):
     """Uninterrupted, each makes over 10^8 proposals. The signal comes after the first slice."""
