@@ -35,7 +35,8 @@ def sinc(x: Span) -> Span:
     x = sp.tighten(x)
     nearest = ar.least_magnitude(x)
     height, bend = fl.minimum(0.3184 / nearest, 1.0), fl.minimum(7 / nearest, 3.3)
-    error = 16 * fl.library_epsilon(x.lo) * height
+    # Rounding pi x shifts the phase, so the error does not fall with the height until it is all.
+    error = fl.minimum(16 * fl.library_epsilon(x.lo), 2 * height)
     return _bent(x, el.at_ends(jnp.sinc, x), _sag(x, bend), height, error)
 
 
