@@ -22,7 +22,7 @@ from jaxreject._jax.wide import unseal
 from jaxreject._jax.words import Source, Words
 
 # Numbers made by one step of the dense pass, and by one call. Long steps use every core.
-_SHORT, _LONG = (1 << 8, 1 << 15), (1 << 17, 1 << 20)
+_SHORT, _LONG = (1 << 8, 1 << 16), (1 << 17, 1 << 20)
 _LONG_RUN = 1 << 18
 _GROUP = 1 << 11
 # The queue's pool, for up to so many open rows. The first was compiled with the table.
@@ -109,15 +109,17 @@ def _dense(
     shortcut: Shortcut, key: Array, order: Array, *, step: int, size: int
 ) -> tuple[Array, Array]:
     """`order` holds the first row, in two words, and how many rows are wanted."""
-    source, (high, low, count) = Source.from_key(key), order
-    output = in_chunks(
-        lambda rows: shortcut.draws(Words(source, low + rows.astype(jnp.uint32), 0, high)),
-        shortcut.limits[0],
-        size,
-        step,
-        count.astype(jnp.int32),
-    )
-    return output, jnp.stack([source.key0, source.key1])
+    source = Source.from_key(key)
+    own_key = jnp.stack([source.key0, source.key1])
+    given = jnp.concatenate([own_key, order])
+
+    def make(rows: Array) -> Array:
+        # Adding a zero that varies keeps the scalar work in the loop. Hoisted, it makes so many
+        # small kernels that XLA wakes its threads for them, which takes longer than a few draws.
+        key0, key1, high, low, _ = given + (rows[0] >> 31).astype(jnp.uint32)
+        return shortcut.draws(Words(Source(key0, key1), low + rows.astype(jnp.uint32), 0, high))
+
+    return in_chunks(make, shortcut.limits[0], size, step, order[2].astype(jnp.int32)), own_key
 
 
 def _attempts(
