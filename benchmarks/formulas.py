@@ -21,7 +21,7 @@ key, begin = jax.random.key(0), time.perf_counter()
 sampler = rj.from_density(log_density, domain, args=args)
 sampler.sample(key, 1)
 first = time.perf_counter() - begin
-sampler.sample(key, 10**6)
+jax.block_until_ready(sampler.sample(key, 10**6))
 seconds, result = timed(lambda: sampler.sample(key, 10**6))
 print(json.dumps([float(result.acceptance_rate), first, peak_megabytes(), 1e3 * seconds]))
 """

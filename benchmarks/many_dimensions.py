@@ -26,6 +26,7 @@ key, begin = jax.random.key(0), time.perf_counter()
 sampler = rj.from_density({})
 sampler.sample(key, 1)
 first = time.perf_counter() - begin
+jax.block_until_ready(sampler.sample(key, 1))
 seconds, result = timed(lambda: sampler.sample(key, 4000))
 print(json.dumps([float(result.acceptance_rate), first, peak_megabytes(), 1e6 * seconds / 4000]))
 """

@@ -136,7 +136,8 @@ def _attempts(
 def _pool(target: Target, rows: int, open_share: float) -> int:
     pools = _LONG_POOLS if _is_long(rows, target.dimension) else _SHORT_POOLS
     wanted = next(pool for most, pool in pools if rows * open_share <= most)
-    return max(min(wanted, power_of_two_above(_POOL_OPERATIONS / target.cost)), SMALL_POOL)
+    affordable = power_of_two_above(_POOL_OPERATIONS / target.cost_per_point)
+    return max(min(wanted, affordable), SMALL_POOL)
 
 
 @interpreted
