@@ -148,6 +148,9 @@ def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> An
     cores = _exchanged(state.cores, parents.core[::tries], first.core, second.core)
     second = choose(old.is_unfinished, second, _emptied(second))
     hunts = state.hunts + jnp.sum(is_hunted.reshape(-1, 2), axis=1, dtype=jnp.int32)
+    if tries == 2:  # a long hunt is for a wall that the bounds will show once it is passed
+        gives_up = halved.is_baffling.reshape(-1, 2).any(axis=1) & (hunts >= _MOST_HUNTS)
+        hunts = jnp.where(gives_up, _SCALAR_HUNTS, hunts)
     return (first, second), (urgency[::2], urgency[1::2]), cores, hunts, undefined
 
 

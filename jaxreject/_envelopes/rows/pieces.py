@@ -63,6 +63,7 @@ class Halved(NamedTuple):
     step: Array
     may_be_nan: Array  # with no overflow to explain it
     is_hunted: Array  # a probe met NaN, which a few more cuts may show to fill a cell
+    is_baffling: Array  # every probe met NaN, and still the bounds do not show that
     is_undefined: Array  # NaN fills it
     probe: Array
 
@@ -82,12 +83,12 @@ def halve(family: Family, lanes: Lanes, parents: Piece, turn: Array) -> Halved:
     new = fenced(halves)(parents.cells, family.target.drawn.dtype)
     bounds = fenced(_bounds)(family, lanes, new)
     cells, drift = _cells(new, bounds)
-    failed, probe = cond(
+    failures, probe = cond(
         jnp.any(bounds.may_be_nan),
         lambda: _probe(family, lanes, new, turn),
-        lambda: (jnp.zeros_like(bounds.may_be_nan), tree_zeros(new.low)),
+        lambda: (jnp.zeros(len(new.low), jnp.float32), tree_zeros(new.low)),
     )
-    return _surveyed(family, lanes, parents, new, bounds, cells, drift, failed, probe)
+    return _surveyed(family, lanes, parents, new, bounds, cells, drift, failures, probe)
 
 
 def _bounds(family: Family, lanes: Lanes, new: Candidates) -> Enclosure:
@@ -125,7 +126,7 @@ def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
 
 
 def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[Array, Array]:
-    """Whether the density fails near either of two opposite corners, and where.
+    """The share of the probes, near opposite corners, at which the density fails, and where.
 
     A region of NaN that takes only part of a cell nearly always takes a corner.
     """
@@ -154,7 +155,7 @@ def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[
 
     sides = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)[: 2 if lanes.most is None else 4]
     failed, points = jax.vmap(probe)(sides)
-    return jnp.any(failed, axis=0), choose(failed[0], points[0], points[1])
+    return jnp.mean(failed, axis=0, dtype=jnp.float32), choose(failed[0], points[0], points[1])
 
 
 @fenced
@@ -166,10 +167,10 @@ def _surveyed(
     bounds: Enclosure,
     cells: Cells,
     drift: Array,
-    failed: Array,
+    failures: Array,
     probe: Array,
 ) -> Halved:
-    upper, failed = bounds.upper, failed & bounds.may_be_nan
+    upper, failed = bounds.upper, (failures > 0) & bounds.may_be_nan
     is_doubtful = bounds.may_be_nan | ~jnp.isfinite(bounds.lower) | ~jnp.isfinite(upper)
     is_broken = (bounds.may_overflow & is_doubtful) | failed
     # Integer cells share no face, so an edge may fall between two of them.
@@ -201,6 +202,7 @@ def _surveyed(
         new.step,
         bounds.may_be_nan & ~bounds.may_overflow & ~is_final,
         failed & ~is_final & ~is_void & (~has_excuse | is_wide(new)),
+        failed & (failures == 1) & ~is_void & ~is_wide(new),
         failed & ~is_out & is_void & ~has_excuse,
         probe,
     )
