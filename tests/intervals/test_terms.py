@@ -153,7 +153,8 @@ def test_random_programs(seed, float64):
         sums = at.upper.sum(axis=1)
     is_finite = np.isfinite(values)
     np.testing.assert_allclose(sums[is_finite], values[is_finite], rtol=1e-9, atol=1e-9)
-    assert np.all(is_finite | ~np.isfinite(sums) | at.may_be_nan.any(axis=1))
+    is_flagged_nan = np.isnan(values) & at.may_be_nan.any(axis=1)
+    assert not np.isfinite(sums[~is_finite & ~is_flagged_nan]).any()
 
     moved = np.where(np.eye(SIZE, dtype=bool), points[0] + 0.3, points[0])
     is_free = ~(terms.supports == np.arange(SIZE)[:, None, None]).any(axis=2)
