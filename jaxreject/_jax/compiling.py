@@ -27,6 +27,7 @@ Options = tuple[tuple[str, Any], ...]
 
 # XLA stops at 256 bits unless asked. Where the processor has 512, sampling gains about a fifth.
 FAST_CODE: Options = (("xla_cpu_prefer_vector_width", 512),)
+ONE_CORE: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 # Compiles two or three times as fast, into code that is several times slower.
 QUICK_CODE: Options = (
     ("xla_backend_optimization_level", 0),

@@ -111,19 +111,14 @@ def stored(value: Any) -> Any:
     return lax.div(value, lax.select((value > 2) & (value < 1), lax.full_like(value, 2), one))
 
 
-def in_chunks(
-    make: Callable[[Array], Array], point: Any, rows: int, size: int, wanted: Any = None
-) -> Array:
-    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache.
-
-    It stops after the chunk that holds the last of the rows `wanted`.
-    """
+def in_chunks(make: Callable[[Array], Array], point: Any, rows: int, size: int) -> Array:
+    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache."""
     if rows <= size:
         # XLA splits a long kernel among the cores, and vectorises it only if the split is even.
         return make(jnp.arange(rows + (-rows % 512 if rows > _ONE_CORE else 0), dtype=jnp.int32))[
             :rows
         ]
-    lanes, stop = jnp.arange(size, dtype=jnp.int32), rows if wanted is None else wanted
+    lanes = jnp.arange(size, dtype=jnp.int32)
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts = jnp.stack([carry[0], jnp.int32(rows - size)])  # the last chunk overlaps
@@ -134,4 +129,4 @@ def in_chunks(
         return start + size, lax.dynamic_update_slice_in_dim(carry[1], made, start, 0)
 
     output = jnp.zeros((rows, *point.shape), point.dtype)
-    return while_loop(lambda carry: carry[0] < stop, fill, (jnp.int32(0), output))[1]
+    return while_loop(lambda carry: carry[0] < rows, fill, (jnp.int32(0), output))[1]

@@ -113,6 +113,23 @@ def test_a_result_outlives_its_samplers_arrays(n, key):
     assert result.log_normalizer == expected
 
 
+def test_no_call_is_affected_by_the_buffers_of_an_earlier_one(key):
+    sampler = SAMPLERS["scalar"]()
+    expected = np.asarray(sampler.sample(key, 9).samples)
+    pinned = jax.device_put(sampler, jax.devices()[0])
+    assert np.array_equal(pinned.sample(key, 9).samples, expected)
+    with jax.set_mesh(jax.make_mesh((2,), ("rows",), devices=jax.devices()[:2])):
+        assert np.array_equal(sampler.sample(key, 9).samples, expected)
+    assert np.array_equal(pinned.sample(key, 9).samples, expected)
+    first = sampler.sample(key, 9).samples
+    sampler.sample(jax.random.fold_in(key, 1), 9)
+    for array in jax.live_arrays():
+        if array.shape == (1 << 18,):
+            array.delete()
+    assert np.array_equal(first, expected)
+    assert np.array_equal(sampler.sample(key, 9).samples, expected)
+
+
 def test_building_under_strict_modes(key):
     """With sizes that no other test uses, since a cached trace would hide a failure."""
     with jax.numpy_dtype_promotion("strict"), np.errstate(all="raise"), jax.debug_nans(True):

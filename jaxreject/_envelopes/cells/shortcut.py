@@ -81,7 +81,7 @@ class Shortcut(NamedTuple):
 
 def is_blank(samples: Any) -> Any:
     """For each row, of a JAX or a NumPy array."""
-    lead = samples.reshape(len(samples), -1)[:, 0]
+    lead = samples[(slice(None), *[0] * (samples.ndim - 1))]
     return lead != lead if lead.dtype.kind == "f" else lead == np.iinfo(lead.dtype).min
 
 

@@ -119,8 +119,9 @@ class CellTable(Envelope):
         return _within_budget(output, end.tally, budget, skip)
 
     def first_attempts(self, key: Array, rows: int) -> Filled | None:
-        is_faulty, _, log_mass = self._on_host
-        draws = None if is_faulty else first_attempts(self.shortcut, key, rows)
+        is_faulty, open_share, log_mass = self._on_host
+        may_suffice = not is_faulty and rows * open_share < 1
+        draws = first_attempts(self.shortcut, key, rows) if may_suffice else None
         return None if draws is None else Filled(draws, log_mass, rows, rows)
 
     def fill_on_host(self, target: Target, job: Job) -> Filled | None:

@@ -1,0 +1,73 @@
+"""Threads of the host, for work that lets go of the interpreter's lock."""
+
+import collections
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jaxreject._jax.wide import has_x64
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+_MOST_THREADS = 16  # more would only wait for the lock
+_BATCH = 32  # tasks
+_CONFIG: Any = jax.config  # whose options type checkers cannot see
+
+
+def on_every_core(work: Callable[[S], T], tasks: Iterable[S]) -> Iterator[T]:
+    """`map`, a batch at a time. No thread is at work while the caller has a result."""
+    rest = iter(tasks)
+    while batch := list(itertools.islice(rest, _BATCH)):
+        helpers = min(len(batch), _cores(), _MOST_THREADS) - 1
+        yield from _shared_out(work, batch, helpers) if helpers else map(work, batch)
+
+
+def _shared_out(work: Callable[[S], T], tasks: list[S], helpers: int) -> list[T]:
+    """The caller works too, since its core is already awake."""
+    waiting, results = collections.deque(enumerate(tasks)), {}
+
+    def serve() -> None:
+        while True:
+            try:
+                place, task = waiting.popleft()
+            except IndexError:
+                return
+            results[place] = work(task)
+
+    begun: list[Future[None]] = []
+    with ThreadPoolExecutor(helpers, "jaxreject") as pool:
+        try:
+            with contextlib.suppress(RuntimeError):  # no thread may start, as when Python exits
+                begun.extend(pool.submit(_in_this_setting(serve)) for _ in range(helpers))
+            serve()
+        finally:
+            waiting.clear()
+    for helper in begun:
+        helper.result()
+    return [results[place] for place in range(len(tasks))]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_this_setting(work: Callable[[], T]) -> Callable[[], T]:
+    """JAX's contexts belong to the thread that opened them."""
+    x64, device = has_x64(), _CONFIG.jax_default_device
+
+    def call() -> T:
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.transfer_guard("allow"),  # on the CPU nothing is transferred
+            jax.debug_nans(False),
+        ):
+            return work()
+
+    return call
