@@ -51,7 +51,9 @@ def draw(parts: Parts, job: Job, sharding: NamedSharding | None, is_chunk: bool 
 def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
     """A call for a few draws is nearly all overhead, so the commonest one skips what it can."""
     is_watched = _CONFIG.jax_debug_nans or _CONFIG.jax_transfer_guard_host_to_device
-    if not (parts.is_local and rows and is_eager()) or is_watched or key.committed:
+    if not (parts.is_local and rows and is_eager()) or is_watched:
+        return None
+    if key.committed or not jax.sharding.get_abstract_mesh().empty:
         return None
     if (filled := parts.envelope.first_attempts(key, rows)) is None:
         return None
