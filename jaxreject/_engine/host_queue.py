@@ -11,20 +11,28 @@ from jaxreject._engine.queue import Attempts
 from jaxreject._jax.wide import seal
 from jaxreject._status import Cause
 
+_SOON = 8  # attempts, after which a row is likely to need many more
+
 
 def settle_on_host(
     attempt: Callable[[np.ndarray, np.ndarray], Attempts],
     filled: Filled,
     pending: np.ndarray,
-    pool: int,
+    pools: tuple[int, int],
 ) -> None:
-    """Fill the pending rows, or stop at a fault. `attempt` takes `pool` rows and numbers."""
+    """Fill the pending rows, or stop at a fault.
+
+    `attempt` takes as many rows and numbers as one of the `pools`. The small one serves remainders.
+    """
     tried = 0
     while len(pending):
-        depth = min(max(pool // len(pending), 1), PATIENCE - tried)
+        small = pools[0] if tried < _SOON else pools[1]
+        depth = (small if 4 * len(pending) <= small else pools[1]) // len(pending)
+        depth = min(max(depth, 1), PATIENCE - tried)
         tried, left = tried + depth, []
-        for begin in range(0, len(pending), pool):
-            rows = pending[begin : begin + pool]
+        for begin in range(0, len(pending), pools[1]):
+            rows = pending[begin : begin + pools[1]]
+            pool = small if len(rows) * depth <= small else pools[1]
             left.append(_serve(attempt, filled, rows, range(tried - depth, tried), pool))
             if filled.fault is not None:
                 return

@@ -44,7 +44,7 @@ def fill_rows_on_host(
     def make(rows: range) -> tuple[slice, np.ndarray, Array]:
         part = slice(rows.start - job.start, rows.stop - job.start)
         source = dense.write(filled.samples[part], shortcut, job.key, rows.start)
-        return part, _blank_rows(filled.samples[part]) + part.start, source
+        return part, _blank_rows(filled.samples[part], open_share) + part.start, source
 
     calls = dense.calls(job.start + filled.accepted, job.start + job.rows)
     waiting = np.zeros(0, np.intp)
@@ -54,21 +54,21 @@ def fill_rows_on_host(
         waiting = np.concatenate([waiting, blanks])
         if len(waiting) > (0 if part.stop == job.rows else _MOST_WAITING):
             run = _attempts(target, roofs, shortcut.alias, source, job)
-            settle_on_host(run, filled, waiting, _pool(target, job.rows * open_share))
+            settle_on_host(run, filled, waiting, (SMALL_POOL, _pool(target, job.rows * open_share)))
             waiting = waiting[:0]
         job.bar.update(filled.accepted - before)
         if filled.fault is not None:
             return
 
 
-def _blank_rows(draws: np.ndarray) -> np.ndarray:
-    """Blanks are rare, and the least of a group shows them several times as fast as a mask does."""
+def _blank_rows(draws: np.ndarray, share: float) -> np.ndarray:
+    """Where blanks are rare, the least of a group shows them several times as fast as a mask."""
     whole = len(draws) - len(draws) % _GROUP
-    if not whole or draws.ndim > 1:
+    if not whole or share * _GROUP > 0.25:
         return is_blank(draws).nonzero()[0]
-    groups = draws[:whole].reshape(-1, _GROUP)
+    groups = draws[:whole].reshape(whole // _GROUP, -1)
     marked = is_blank(groups.min(axis=1)).nonzero()[0]
-    places = is_blank(groups[marked].ravel()).nonzero()[0]
+    places = is_blank(groups[marked].reshape(-1, *draws.shape[1:])).nonzero()[0]
     last = is_blank(draws[whole:]).nonzero()[0]
     return np.concatenate([marked[places // _GROUP] * _GROUP + places % _GROUP, whole + last])
 
