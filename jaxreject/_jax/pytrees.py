@@ -20,10 +20,15 @@ class Struct:
     """Subclasses are immutable dataclasses that JAX can flatten, and that copy and pickle."""
 
     def __init_subclass__(cls, init: bool = True) -> None:
+        has_hooks = hasattr(cls, "__post_init__") or hasattr(cls, "__getattr__")
+        is_plain = init and "__init__" not in vars(cls) and not has_hooks
         dataclasses.dataclass(cls, init=init, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         statics = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in statics]
+        if is_plain:  # flattened without Python, which shows in a short jitted call
+            jax.tree_util.register_dataclass(cls, leaves, statics)
+            return
         keys = list(map(jax.tree_util.GetAttrKey, leaves))
 
         def split(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
