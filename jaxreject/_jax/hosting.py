@@ -31,6 +31,7 @@ from jaxreject._jax.interpreter import Script, to_host
 from jaxreject._jax.jaxprs import opened
 from jaxreject._jax.programs import cost_of
 from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.threads import in_background
 from jaxreject._jax.wide import has_x64
 
 T = TypeVar("T")
@@ -189,12 +190,15 @@ def _call(function: Callable[..., Sequence[Any]], _kept_alive: Any, *operands: A
 
 
 def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
-    """The executable lives as long as the jaxpr."""
+    """A search has many kernels, so they compile side by side while its script is written."""
     is_small = cost_of(closed) < _WORTH_OPTIMISING and not _has_open_loop(closed)
     effort, weak = QUICK_CODE if is_small else PLAIN_CODE, weakref.ref(closed)
     jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(weak())(*operands))
-    weakref.finalize(closed, jitted.clear_cache).atexit = False
-    return jitted
+    with jax.default_device(jax.local_devices()[0]):
+        lowered = jitted.lower(*[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals])
+        executable = in_background(lowered.compile)
+    jitted.clear_cache()
+    return lambda *operands: executable()(*operands)
 
 
 def _has_open_loop(jaxpr: Any) -> bool:

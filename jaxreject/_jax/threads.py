@@ -2,8 +2,10 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -53,8 +55,28 @@ def _shared_out(work: Callable[[S], T], tasks: list[S], helpers: int) -> list[T]
     return [results[place] for place in range(len(tasks))]
 
 
+def in_background(work: Callable[[], T]) -> Callable[[], T]:
+    """Begin `work` once a core is free. What is returned waits for its result."""
+    work = _in_this_setting(work)
+
+    def in_turn() -> T:
+        with _turns:
+            return work()
+
+    pool = ThreadPoolExecutor(1, "jaxreject")
+    try:
+        return pool.submit(in_turn).result
+    except RuntimeError:  # no thread may start
+        return functools.cache(work)
+    finally:
+        pool.shutdown(wait=False)
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_turns = threading.Semaphore(min(_cores(), _MOST_THREADS))
 
 
 def _in_this_setting(work: Callable[[], T]) -> Callable[[], T]:

@@ -35,6 +35,7 @@ def test_every_core_works_in_the_callers_precision(x64):
 @pytest.mark.parametrize("in_caller", [False, True])
 def test_an_error_in_any_thread_is_raised_and_leaves_none_running(in_caller):
     together, caller = threading.Barrier(3, timeout=60), threading.get_ident()
+    before = set(threading.enumerate())
 
     def work(_):
         together.wait()
@@ -43,7 +44,7 @@ def test_an_error_in_any_thread_is_raised_and_leaves_none_running(in_caller):
 
     with pytest.raises(KeyboardInterrupt):
         list(threads.on_every_core(work, range(3)))
-    assert not [thread for thread in threading.enumerate() if "jaxreject" in thread.name]
+    assert set(threading.enumerate()) <= before
 
 
 def test_the_caller_does_it_all_where_no_thread_can_start(monkeypatch):
@@ -52,3 +53,12 @@ def test_the_caller_does_it_all_where_no_thread_can_start(monkeypatch):
 
     monkeypatch.setattr(threading.Thread, "start", refuse)
     assert list(threads.on_every_core(abs, range(-3, 0))) == [3, 2, 1]
+    assert threads.in_background(threading.get_ident)() == threading.get_ident()
+
+
+def test_background_work_begins_unasked_and_its_error_waits():
+    begun = threading.Event()
+    result = threads.in_background(lambda: begun.set() or 1 / 0)
+    assert begun.wait(60)
+    with pytest.raises(ZeroDivisionError):
+        result()
