@@ -20,6 +20,7 @@ from jaxreject import proposals as q
 from jaxreject._api import drawing
 from jaxreject._engine import host_blocks
 from jaxreject._envelopes.rows import given
+from jaxreject._jax import threads
 from tests import targets
 from tests.checks import SIGMAS
 from tests.samplers import sampler_of
@@ -65,6 +66,16 @@ def test_to_the_last_bit_whatever_n_and_wherever_it_was_built(kind, x64, key):
         expected = jax.jit(lambda key: SAMPLERS[kind]().sample(key, 300_001))(key).samples
         for n in (1, 40_000, 300_001):
             assert np.array_equal(sampler.sample(key, n).samples, expected[:n])
+
+
+def test_the_number_of_cores_changes_nothing(key, monkeypatch):
+    results = []
+    for cores in (1, 5):
+        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        results.append(SAMPLERS["scalar"]().sample(key, 3_000_001))
+    assert np.array_equal(results[0].samples, results[1].samples)
+    assert results[0].num_proposed == results[1].num_proposed
+    assert len(np.unique(np.asarray(results[1].samples)[:: 1 << 19])) == 6
 
 
 def test_another_n_compiles_nothing_but_a_copy(key, compilations):
