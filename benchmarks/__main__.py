@@ -25,7 +25,6 @@ SECTIONS = {
     "drawing": "From the density alone",
     "proved": "",  # no heading of its own
     "long_run": "Exactness",
-    "sweep": "",
     "waiting": "Set-up",
     "set_up": "",
     "formulas": "Scientific formulas and quantiles",

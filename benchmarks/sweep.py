@@ -1,6 +1,7 @@
 """Every family of the sweep against SciPy: is any case silently wrong?
 
-`python -m benchmarks.sweep NAME...` prints each case of these families that is not right.
+`python -m benchmarks.sweep [NAME...]` prints each case that is not right, and then the counts that
+docs/guarantees.md shows.
 """
 
 import collections
@@ -8,7 +9,6 @@ import concurrent.futures
 import multiprocessing
 import os
 import sys
-from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -56,10 +56,6 @@ def counts(names: list[str]) -> Table:
         ["Case", "Written", *map(str.capitalize, OUTCOMES)],
         rows,
     )
-
-
-def run() -> Iterator[Table]:
-    yield counts(list(FAMILIES))
 
 
 if __name__ == "__main__":
