@@ -55,7 +55,7 @@ def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
         return None
     if key.committed or not jax.sharding.get_abstract_mesh().empty:
         return None
-    if (filled := parts.envelope.first_attempts(key, rows)) is None:
+    if (filled := parts.envelope.fill_at_once(parts.exact, key, rows)) is None:
         return None
     return _deferred(from_host(filled.samples), filled, parts.exact, parts.envelope.guarantee, 0)
 

@@ -60,8 +60,8 @@ class Envelope(Struct, abc.ABC):
         """
         return None
 
-    def first_attempts(self, key: Array, rows: int) -> Filled | None:
-        """A quicker `fill_on_host` for a few rows, if each is a draw at once with no evaluation."""
+    def fill_at_once(self, target: Target, key: Array, rows: int) -> Filled | None:
+        """A quicker `fill_on_host` for a few rows. None leaves them, and any fault, to that."""
         return None
 
     @property

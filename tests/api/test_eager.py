@@ -68,6 +68,14 @@ def test_to_the_last_bit_whatever_n_and_wherever_it_was_built(kind, x64, key):
             assert np.array_equal(sampler.sample(key, n).samples, expected[:n])
 
 
+def test_the_quick_way_for_a_short_run_settles_its_open_rows(key):
+    sampler, keys = SAMPLERS["scalar"](), jax.random.split(key, 24)
+    results = [sampler.sample(key, 40_000) for key in keys]
+    assert any(result.num_evaluations for result in results)
+    for key, result in zip(keys, results, strict=True):
+        assert_same(result, sampler.sample(key, 40_000, block_size=1024))
+
+
 def test_the_number_of_cores_changes_nothing(key, monkeypatch):
     results = []
     for cores in (1, 5):

@@ -20,7 +20,7 @@ from jaxreject._jax.compiling import FAST_CODE, ONE_CORE, jit_with
 from jaxreject._jax.words import Source, Words
 
 # Rows in a step, and numbers in a call. A short step ends before its caller has gone to sleep.
-_SHORT, _LONG = (1 << 9, 1 << 18), (1 << 12, 1 << 19)
+_SHORT, _LONG = (1 << 10, 1 << 18), (1 << 12, 1 << 19)
 _KEPT_BUFFERS = 4
 
 

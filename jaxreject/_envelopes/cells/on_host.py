@@ -1,6 +1,7 @@
 """An eager run under a cell table: the dense pass, and then the rows that it left open."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -26,13 +27,20 @@ _POOLS = ((1 << 8, SMALL_POOL), (1 << 13, 1 << 10), (np.inf, 1 << 14))
 _POOL_OPERATIONS = 1 << 24
 
 
-def first_attempts(shortcut: Shortcut, key: Array, rows: int) -> np.ndarray | None:
-    """The rows, if one call settles them all."""
+def fill_in_one_call(
+    target: Target, roofs: Roofs, shortcut: Shortcut, key: Array, rows: int, log_mass: Any
+) -> Filled | None:
+    """For so few rows that hardly any is left open. None if they need more, or meet a fault."""
     if rows > (dense := dense_pass(shortcut, rows)).most_rows:
         return None
     draws = np.empty((rows, *shortcut.limits.shape[1:]), shortcut.limits.dtype)
-    dense.write(draws, shortcut, key, 0)
-    return None if np.count_nonzero(is_blank(draws)) else draws
+    source = dense.write(draws, shortcut, key, 0)
+    blanks = is_blank(draws).nonzero()[0]
+    filled = Filled(draws, log_mass, rows - len(blanks), rows - len(blanks))
+    if len(blanks):
+        run = _attempts(target, roofs, shortcut.alias, source, 0)
+        settle_on_host(run, filled, blanks, (SMALL_POOL, SMALL_POOL))
+    return filled if filled.fault is None else None
 
 
 def fill_rows_on_host(
@@ -53,7 +61,7 @@ def fill_rows_on_host(
         filled.count(settled, settled, 0)
         waiting = np.concatenate([waiting, blanks])
         if len(waiting) > (0 if part.stop == job.rows else _MOST_WAITING):
-            run = _attempts(target, roofs, shortcut.alias, source, job)
+            run = _attempts(target, roofs, shortcut.alias, source, job.start)
             settle_on_host(run, filled, waiting, (SMALL_POOL, _pool(target, job.rows * open_share)))
             waiting = waiting[:0]
         job.bar.update(filled.accepted - before)
@@ -74,10 +82,10 @@ def _blank_rows(draws: np.ndarray, share: float) -> np.ndarray:
 
 
 def _attempts(
-    target: Target, roofs: Roofs, alias: Alias, source: Array, job: Job
+    target: Target, roofs: Roofs, alias: Alias, source: Array, first_row: int
 ) -> Callable[[np.ndarray, np.ndarray], Attempts]:
     def run(rows: np.ndarray, numbers: np.ndarray) -> Attempts:
-        places = rows.astype(np.int64) + job.start
+        places = rows.astype(np.int64) + first_row
         counters = np.stack([places, numbers, places >> 32]).astype(np.uint32)
         return unseal(_attempt(target, roofs, alias, source, counters))
 

@@ -25,7 +25,7 @@ from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.alias import TOTAL, build_alias
 from jaxreject._envelopes.cells.attempts import Roofs, Weighed, attempt, audit
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.cells.on_host import fill_rows_on_host, first_attempts
+from jaxreject._envelopes.cells.on_host import fill_in_one_call, fill_rows_on_host
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
 from jaxreject._jax.arrays import blank, choose, on_accelerator, power_of_two_above
 from jaxreject._jax.fences import in_chunks, materialize, unfused
@@ -118,11 +118,11 @@ class CellTable(Envelope):
             return Outcome(output.samples, end.tally)
         return _within_budget(output, end.tally, budget, skip)
 
-    def first_attempts(self, key: Array, rows: int) -> Filled | None:
+    def fill_at_once(self, target: Target, key: Array, rows: int) -> Filled | None:
         is_faulty, open_share, log_mass = self._on_host
-        may_suffice = not is_faulty and rows * open_share < 1
-        draws = first_attempts(self.shortcut, key, rows) if may_suffice else None
-        return None if draws is None else Filled(draws, log_mass, rows, rows)
+        if is_faulty or rows * open_share >= 1:
+            return None
+        return fill_in_one_call(target, self.roofs, self.shortcut, key, rows, log_mass)
 
     def fill_on_host(self, target: Target, job: Job) -> Filled | None:
         if job.budget is not None:
