@@ -9,7 +9,6 @@ def cheap_flags():
         os.environ.get("XLA_FLAGS", ""),
         "--xla_backend_optimization_level=0",
         "--xla_llvm_disable_expensive_passes=true",
-        "--xla_cpu_parallel_codegen_split_count=1",  # the workers already fill the cores
     ]
     if importlib.metadata.version("jaxlib").startswith("0.10."):  # later ones have no choice
         flags.append("--xla_cpu_use_fusion_emitters=false")
