@@ -160,9 +160,8 @@ def test_the_accelerator_schedule_leaves_the_draws_unchanged(key, monkeypatch):
 
 @pytest.mark.slow
 def test_the_queues_width_leaves_the_draws_unchanged(key):
-    draw = jax.jit(
-        lambda size: sampler_of("cells").sample(key, N, block_size=size), static_argnums=0
-    )
+    sampler = sampler_of("cells")
+    draw = jax.jit(lambda size: sampler.sample(key, N, block_size=size), static_argnums=0)
     assert_same(draw(1 << 15), draw(64))
 
 
