@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxreject._jax.arrays import on_accelerator
+from jaxreject._jax.meshes import mesh_made_explicit
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import call_with_x64, has_x64, needs_x64, seal, unseal
 
@@ -97,7 +98,7 @@ class Flat:
         widens = needs_x64(args) and not has_x64()
 
         def flat(*leaves: Any) -> list[Any]:
-            with jax.numpy_dtype_promotion("standard"):
+            with jax.numpy_dtype_promotion("standard"), mesh_made_explicit():
                 result = function(*unseal(structure.unflatten(leaves)), **options)
             results, shape = flatten(seal(jax.tree.map(jnp.asarray, result)) if widens else result)
             output[:] = [shape]

@@ -1,6 +1,7 @@
 """Inside `shard_map`, a value's type says over which mesh axes it varies."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,14 @@ from jax import Array, lax
 from jaxreject._jax.arrays import PyTree
 
 T = TypeVar("T")
+
+
+def mesh_made_explicit() -> AbstractContextManager[None]:
+    """The current mesh, set as such, so that a function is traced only once.
+
+    JAX 0.10 lowers and replays equations under an empty mesh, which its caches tell from none.
+    """
+    return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
 
 
 def manual_axes() -> frozenset[Any]:

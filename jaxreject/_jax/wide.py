@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxreject._jax.arrays import PyTree, is_inexact, tree_zeros
-from jaxreject._jax.meshes import vary
+from jaxreject._jax.meshes import mesh_made_explicit, vary
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.rules import zero_tangent
 
@@ -117,7 +117,7 @@ def _run(*leaves: Any, function: Callable[..., list[Any]]) -> list[Any]:
 
 
 def _types(*avals: Any, function: Callable[..., list[Any]]) -> tuple[list[Any], Any]:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), mesh_made_explicit():
         closed = jax.make_jaxpr(function)(*avals)
     return closed.out_avals, closed.effects
 

@@ -2,10 +2,12 @@ import collections
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import jaxreject as rj
 from jaxreject._jax import compiling
+from jaxreject._jax.wide import seal
 
 
 def draw(key, n):
@@ -34,3 +36,15 @@ def test_a_process_near_the_limit_is_warned(monkeypatch):
     monkeypatch.setattr(compiling, "_share_of_mappings_used", lambda: 0.9)
     with pytest.warns(RuntimeWarning, match="90% of the memory mappings"):
         compiling.compiled(abs)(-1)
+
+
+def test_wide_work_under_jit_is_traced_once():
+    traces = []
+
+    def double(x):
+        traces.append(x.dtype)
+        return (2 * x).astype("float32")
+
+    draw = jax.jit(compiling.compiled(double))
+    assert draw(seal(np.float64(1.5))) == 3
+    assert traces == [np.float64]
