@@ -10,7 +10,7 @@ DRAWS = 500_000  # a Kolmogorov-Smirnov test then sees a CDF error of 0.35%
 
 
 def assert_follows(draws, cdf):
-    draws = np.asarray(draws, float)
+    draws = np.sort(np.asarray(draws, float))  # faster than SciPy's stable sort
     assert np.isfinite(draws).all()
     assert stats.kstest(draws, cdf).pvalue > FALSE_ALARM
 

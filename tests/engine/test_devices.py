@@ -74,8 +74,8 @@ def test_cells_and_fits_with_explicit_axes(key):
 
 
 def test_only_the_tallies_are_exchanged(key):
-    sharding = NamedSharding(make_mesh((8,)), P("rows"))
-    draw = jax.jit(lambda key: sampler_of("proposal").sample(key, N, out_sharding=sharding))
+    sampler, sharding = sampler_of("proposal"), NamedSharding(make_mesh((8,)), P("rows"))
+    draw = jax.jit(lambda key: sampler.sample(key, N, out_sharding=sharding))
     text = draw.lower(key).compile().as_text()
     exchanges = [line for line in text.splitlines() if " all-" in line or " collective-" in line]
     assert exchanges and all("[8]" in line and "while/body" not in line for line in exchanges)
@@ -181,7 +181,7 @@ np.savez(path, **saved)
 """
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_two_processes(key, tmp_path, pytestconfig):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
