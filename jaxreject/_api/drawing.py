@@ -57,7 +57,8 @@ def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
         return None
     if (filled := parts.envelope.fill_at_once(parts.exact, key, rows)) is None:
         return None
-    return _deferred(from_host(filled.samples), filled, parts.exact, parts.envelope.guarantee, 0)
+    samples = from_host(filled.samples) if type(filled.samples) is np.ndarray else filled.samples
+    return _deferred(samples, filled, parts.exact, parts.envelope.guarantee, 0)
 
 
 def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) -> Result | None:

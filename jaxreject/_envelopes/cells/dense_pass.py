@@ -19,8 +19,9 @@ from jaxreject._jax.arrays import power_of_two_above
 from jaxreject._jax.compiling import FAST_CODE, ONE_CORE, jit_with
 from jaxreject._jax.words import Source, Words
 
-# Rows in a step, and numbers in a call. A short step ends before its caller has gone to sleep.
-_SHORT, _LONG = (1 << 10, 1 << 18), (1 << 12, 1 << 19)
+SHORT_STEP = 1 << 10  # which ends before its caller has gone to sleep
+# Rows in a step, and numbers in a call.
+_SHORT, _LONG = (SHORT_STEP, 1 << 18), (1 << 12, 1 << 19)
 _KEPT_BUFFERS = 4
 
 
@@ -33,7 +34,7 @@ class DensePass:
         # To clear a fresh output would take longer than a few draws do.
         self._buffers: collections.deque[Array] = collections.deque(maxlen=_KEPT_BUFFERS)
         # Not `compiled`, whose look-up would too.
-        dense = functools.partial(_dense, step=step)
+        dense = functools.partial(run_steps, step=step)
         self._program = jit_with(FAST_CODE + ONE_CORE, dense, donate_argnums=3)
 
     def calls(self, first_row: int, stop: int) -> Iterator[range]:
@@ -70,7 +71,7 @@ def dense_pass(shortcut: Shortcut, rows: int) -> DensePass:
     return short if rows <= short.most_rows else _shared_pass(shape, dtype, *_LONG)
 
 
-def _dense(
+def run_steps(
     shortcut: Shortcut, key: Array, order: Array, buffer: Array, *, step: int
 ) -> tuple[Array, Array]:
     """`order` holds the first row, in two words, and how many rows are wanted."""

@@ -14,6 +14,7 @@ from jaxreject._envelopes.cells.alias import Alias
 from jaxreject._envelopes.cells.attempts import SMALL_POOL, Roofs, attempt
 from jaxreject._envelopes.cells.dense_pass import dense_pass
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
+from jaxreject._envelopes.cells.tailored import tailored
 from jaxreject._jax.arrays import power_of_two_above
 from jaxreject._jax.hosting import interpreted
 from jaxreject._jax.threads import on_every_core
@@ -33,10 +34,16 @@ def fill_in_one_call(
     """For so few rows that hardly any is left open. None if they need more, or meet a fault."""
     if rows > (dense := dense_pass(shortcut, rows)).most_rows:
         return None
-    draws = np.empty((rows, *shortcut.limits.shape[1:]), shortcut.limits.dtype)
-    source = dense.write(draws, shortcut, key, 0)
-    blanks = is_blank(draws).nonzero()[0]
+    draws: Any
+    if program := tailored(shortcut, rows):
+        draws, source = program(shortcut, key)
+    else:
+        draws = np.empty((rows, *shortcut.limits.shape[1:]), shortcut.limits.dtype)
+        source = dense.write(draws, shortcut, key, 0)
+    blanks = is_blank(np.asarray(draws)).nonzero()[0]
     filled = Filled(draws, log_mass, rows - len(blanks), rows - len(blanks))
+    if program and (len(blanks) or draws.committed):
+        filled.samples = np.array(draws)
     if len(blanks):
         run = _attempts(target, roofs, shortcut.alias, source, 0)
         settle_on_host(run, filled, blanks, (SMALL_POOL, SMALL_POOL))
