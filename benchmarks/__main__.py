@@ -47,7 +47,7 @@ INTRODUCTION = """\
 # Benchmarks
 
 This page is written by `python -m benchmarks{options}`, run from a checkout after
-`pip install ".[benchmarks]"`. It takes over an hour. With names of modules and `--write`, it
+`pip install ".[benchmarks]"`. It takes about an hour. With names of modules and `--write`, it
 measures only their tables again.
 
 {machine}
