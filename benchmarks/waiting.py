@@ -43,6 +43,10 @@ wait("Ten draws, the first 30 calls", lambda: sampler.sample(key, 10).samples, 3
 wait("The next 500, with a program for that n", lambda: sampler.sample(key, 10).samples, 500)
 wait("The same with every field of the result", lambda: sampler.sample(key, 10), 501)
 wait("Building again", lambda: rj.from_density(gamma, (0, np.inf)), 11)
+given = rj.from_proposal(lambda x: -(x**2) / 2, rj.proposals.Normal(0, 1.5), 1.4)
+wait("Ten draws by a given proposal", lambda: given.sample(key, 10).samples, 501)
+hull = rj.from_log_concave(gamma, (0, np.inf))
+wait("Ten draws by `from_log_concave`", lambda: hull.sample(key, 10).samples, 501)
 """,
     """
 bound = lambda *args, **options: rj.find_bound(key, *args, rj.proposals.Cauchy(), **options)

@@ -15,7 +15,7 @@ from jaxreject._autodiff.attach import Parts
 from jaxreject._density.target import Target
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import row_axes, shard_count
-from jaxreject._engine.host import Filled, Job
+from jaxreject._engine.host import Filled, Job, QuickFill
 from jaxreject._engine.outcome import Outcome, Tally
 from jaxreject._engine.progress import SILENT
 from jaxreject._envelopes.base import Envelope
@@ -27,6 +27,7 @@ from jaxreject._status import Cause, Fault, Guarantee
 
 # For each device: well under a second's work at a fair acceptance rate.
 _CPU_PIECE, _ACCELERATOR_PIECE = 1 << 24, 1 << 30
+_MOST_PREPARED = 64
 _CONFIG: Any = jax.config  # whose options type checkers cannot see
 
 
@@ -48,17 +49,30 @@ def draw(parts: Parts, job: Job, sharding: NamedSharding | None, is_chunk: bool 
     return result
 
 
-def draw_at_once(parts: Parts, key: Array, rows: int) -> Result | None:
-    """A call for a few draws is nearly all overhead, so the commonest one skips what it can."""
+def draw_at_once(
+    parts: Parts, key: Array, rows: int, prepared: dict[int, QuickFill | None]
+) -> Result | None:
+    """A call for a few draws is nearly all overhead, so the commonest one skips what it can.
+
+    `prepared` is the sampler's own, by the number of rows.
+    """
     is_watched = _CONFIG.jax_debug_nans or _CONFIG.jax_transfer_guard_host_to_device
     if not (parts.is_local and rows and is_eager()) or is_watched:
         return None
     if key.committed or not jax.sharding.get_abstract_mesh().empty:
         return None
-    if (filled := parts.envelope.fill_at_once(parts.exact, key, rows)) is None:
+    envelope, target = parts.envelope, parts.exact
+    if rows not in prepared:
+        if len(prepared) >= _MOST_PREPARED:
+            prepared.clear()
+        job = Job(key, 0, rows, envelope.default_block_size(target, rows), None)
+        prepared[rows] = envelope.quick_fill(target, job)
+    fill = prepared.get(rows)
+    if fill is None or (filled := fill(key)) is None:
+        prepared[rows] = None  # so that work is not done twice again
         return None
     samples = from_host(filled.samples) if type(filled.samples) is np.ndarray else filled.samples
-    return _deferred(samples, filled, parts.exact, parts.envelope.guarantee, 0)
+    return _deferred(samples, filled, target, envelope.guarantee, 0)
 
 
 def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) -> Result | None:
@@ -117,7 +131,7 @@ def _deferred(
             jax.default_device(device),
             jax.transfer_guard("allow"),
         ):
-            return _summary(bare, words, masses, failure, guarantee=guarantee)
+            return _summary(bare, words, jax.device_get(masses), failure, guarantee=guarantee)
 
     return Result._deferred(samples, guarantee, summarise, is_ok=fault is None)
 

@@ -39,7 +39,7 @@ from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
 
-_KEPT = ("_checked_parts", "_quadrature")  # between calls, and not in a copy
+_KEPT = ("_checked_parts", "_prepared", "_quadrature")  # between calls, and not in a copy
 _CHUNK_ELEMENTS = 1 << 22
 _MOST_STREAMED = 1 << 44  # segment numbers are 32 bits, and a segment has at least 2^12 rows
 
@@ -144,7 +144,8 @@ class Sampler(Struct):
         """
         key, n, parts = check_key(key), check_count(n, "n"), self._parts()
         is_plain = block_size is max_proposals is out_sharding is None and not progress
-        if is_plain and (result := draw_at_once(parts, key, n)):
+        prepared = vars(self).setdefault("_prepared", {})
+        if is_plain and (result := draw_at_once(parts, key, n, prepared)):
             return result
         sharding = check_sharding(out_sharding, n)
         check_fits(n, self._target.drawn, sharding)

@@ -8,6 +8,7 @@ the compiled engine.
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,10 @@ class Filled:
         self.accepted += accepted
         self.proposed += proposed
         self.evaluations += evaluations
+
+
+# The first few rows for a key. None if that takes more than one step, or meets a fault.
+QuickFill = Callable[[Array], Filled | None]
 
 
 def empty_rows(point: Any, rows: int) -> np.ndarray:

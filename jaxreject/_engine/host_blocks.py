@@ -1,5 +1,6 @@
 """The block loop in slices, between which the host keeps its place."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxreject._engine.counts import Count
 from jaxreject._engine.host import Filled, Job, Pace, empty_rows
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._jax.arrays import PyTree
+from jaxreject._jax.compiling import QUICK_CODE, jit_with
 from jaxreject._jax.words import Source
 from jaxreject._status import Fault
 
@@ -83,13 +85,36 @@ def buffer_rows_for(job: Job) -> int:
     return job.block_size if job.rows <= job.block_size < 1 << 12 else size
 
 
+def first_order(job: Job, cost: int) -> Order:
+    """For a job that fits in one segment."""
+    return Order(rows=job.rows, most_blocks=_first_blocks(job, cost))
+
+
+def _first_blocks(job: Job, cost: int) -> int:
+    """`cost` is a first guess at the operations in one proposal."""
+    return max(_FIRST_OPERATIONS // (cost * job.block_size), 1)
+
+
+def whole_slice(made: Slice, rows: int, log_mass: Any, bounds: Any = None) -> Filled | None:
+    """None unless this one slice holds all the rows."""
+    samples = _cutter(rows)(made.samples)  # set going while the slice is still being made
+    cause, accepted, proposed, evaluations, _ = _read(made)
+    if cause or accepted < rows:
+        return None
+    return Filled(samples, log_mass, accepted, proposed, evaluations, log_mass_bounds=bounds)
+
+
+@functools.lru_cache(256)
+def _cutter(rows: int) -> Callable[[PyTree], PyTree]:
+    return jit_with(QUICK_CODE, lambda samples: jax.tree.map(lambda leaf: leaf[:rows], samples))
+
+
 def fill_in_slices(
     run: Callable[[np.ndarray], Slice], job: Job, point: PyTree, log_mass: Any, cost: int
 ) -> Filled:
-    """`cost` is a first guess at the operations in one proposal."""
     filled = Filled(jax.tree.map(lambda leaf: empty_rows(leaf, job.rows), point), log_mass)
     size = segment_size(job.block_size)
-    pace, place = Pace(_FIRST_OPERATIONS // (cost * job.block_size)), (0, 0, 0)
+    pace, place = Pace(_first_blocks(job, cost)), (0, 0, 0)
     while filled.accepted < job.rows and filled.fault is None:
         segment, skip = divmod(job.start + filled.accepted, size)
         rows = min(size - skip, job.rows - filled.accepted)
@@ -105,11 +130,17 @@ def fill_in_slices(
 
 def add_slice(filled: Filled, made: Slice) -> tuple[int, int, int]:
     """Add its rows, counts and fault. Returns the place that it reached."""
-    cause, *words, block, seen, rejections = np.asarray(made.figures).tolist()
-    row = filled.accepted
-    filled.count(*((high << 32) + low for high, low in zip(words[::2], words[1::2], strict=True)))
+    (cause, *counts, place), row = _read(made), filled.accepted
+    filled.count(*counts)
     for output, leaf in zip(*map(jax.tree.leaves, (filled.samples, made.samples)), strict=True):
         output[row : filled.accepted] = np.asarray(leaf)[: filled.accepted - row]
     if cause:
         filled.fault = Fault(np.int32(cause), made.point, made.amount)  # type: ignore[arg-type]
-    return block, seen, rejections
+    return place
+
+
+def _read(made: Slice) -> tuple[Any, ...]:
+    """The cause of any fault, the three counts, and the place reached."""
+    cause, *words, block, seen, rejections = np.asarray(made.figures).tolist()
+    counts = [(high << 32) + low for high, low in zip(words[::2], words[1::2], strict=True)]
+    return cause, *counts, (block, seen, rejections)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._engine.host import Filled, Job
+from jaxreject._engine.host import Filled, Job, QuickFill
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.pytrees import Struct
@@ -60,8 +60,8 @@ class Envelope(Struct, abc.ABC):
         """
         return None
 
-    def fill_at_once(self, target: Target, key: Array, rows: int) -> Filled | None:
-        """A quicker `fill_on_host` for a few rows. None leaves them, and any fault, to that."""
+    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
+        """`fill_on_host` for a few rows, with all that does not depend on the key done ahead."""
         return None
 
     @property

@@ -8,6 +8,7 @@ lives. So each program here is a function of its own, and the least recently use
 import collections
 import functools
 import gc
+import inspect
 import pathlib
 import threading
 import warnings
@@ -65,13 +66,28 @@ def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> T:
-        leaves, structure = flatten(args)
-        effort = eager_effort if is_eager() else ()
-        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        key = (function, structure, shapes, effort, has_x64(), *options.items())
-        return remembered(key, lambda: _Compiled(Flat(function, args, options), effort))(leaves)
+        leaves, program = _located(function, eager_effort if is_eager() else (), args, options)
+        return program()(leaves)
 
     return call
+
+
+def for_any_key(
+    hot: Callable[..., T], key: jax.Array, *args: Any, **options: Any
+) -> Callable[[jax.Array], T]:
+    """Eager calls of a `compiled_hot` function, with all but its first argument flattened once."""
+    (_, *rest), program = _located(inspect.unwrap(hot), FAST_CODE, (key, *args), options)
+    return lambda key: program()([key, *rest])
+
+
+def _located(
+    function: Any, effort: Options, args: Any, options: Any
+) -> tuple[list[Any], Callable[[], "_Compiled"]]:
+    """The leaves, and a look-up of the program. To hold on to that would defeat the cache."""
+    leaves, structure = flatten(args)
+    shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+    key = (function, structure, shapes, effort, has_x64(), *options.items())
+    return leaves, lambda: remembered(key, lambda: _Compiled(Flat(function, args, options), effort))
 
 
 def compiled_hot(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,12 +1,16 @@
-"""A short n that keeps coming back gets a program of its own. No result may show it."""
+"""A call for a few draws is prepared once, and may get its own program. No result may show it."""
 
 import collections
+import pickle
 
 import jax
 import numpy as np
 import pytest
 
+import jaxreject as rj
+from jaxreject._engine import host_blocks
 from jaxreject._envelopes.cells import tailored
+from tests import targets
 from tests.api.test_eager import SAMPLERS, assert_same
 
 
@@ -58,3 +62,29 @@ def test_each_program_doubles_the_calls_that_the_next_needs(key, programs):
     for n in range(1, 6):
         repeat(sampler, key, n, 2 * tailored._PRICE - 1)
     assert len(programs) == 1
+
+
+@pytest.mark.parametrize(("kind", "block_size"), [("proposal", 32), ("tangents", 4)])
+def test_a_prepared_call_gives_what_any_other_does(kind, block_size, key):
+    sampler = SAMPLERS[kind]()
+    for own in jax.random.split(key, 3):
+        result, expected = sampler.sample(own, 10), sampler.sample(own, 10, block_size=block_size)
+        assert np.array_equal(result.samples, expected.samples)
+        assert_same(result, expected)
+    assert sampler._prepared[10]
+    assert_same(pickle.loads(pickle.dumps(sampler)).sample(own, 10), expected)
+
+
+def test_a_prepared_call_hides_no_fault(key):
+    sampler = rj.from_proposal(targets.normal, rj.proposals.StudentT(5.0), -3.0)
+    for _ in range(2):
+        with pytest.raises(rj.SamplingError, match="bound"):
+            sampler.sample(key, 10)
+
+
+def test_a_prepared_call_finishes_a_run_that_outlasts_one_slice(key, monkeypatch):
+    monkeypatch.setattr(host_blocks, "_FIRST_OPERATIONS", 0)
+    sampler = rj.from_proposal(targets.normal, rj.proposals.StudentT(5.0), 5.0)
+    result = sampler.sample(key, 10)
+    assert result.num_proposed > 32
+    assert_same(result, sampler.sample(key, 10, block_size=32))

@@ -18,7 +18,7 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._engine.blocks import PATIENCE
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Job, empty_rows
+from jaxreject._engine.host import Filled, Job, QuickFill, empty_rows
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._engine.queue import Attempts, Rows, Schedule, empty_queue, settle
 from jaxreject._envelopes.base import Envelope, Marks
@@ -118,11 +118,11 @@ class CellTable(Envelope):
             return Outcome(output.samples, end.tally)
         return _within_budget(output, end.tally, budget, skip)
 
-    def fill_at_once(self, target: Target, key: Array, rows: int) -> Filled | None:
-        is_faulty, open_share, log_mass = self._on_host
+    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
+        (is_faulty, open_share, log_mass), rows = self._on_host, job.rows
         if is_faulty or rows * open_share >= 1:
             return None
-        return fill_in_one_call(target, self.roofs, self.shortcut, key, rows, log_mass)
+        return lambda key: fill_in_one_call(target, self.roofs, self.shortcut, key, rows, log_mass)
 
     def fill_on_host(self, target: Target, job: Job) -> Filled | None:
         if job.budget is not None:

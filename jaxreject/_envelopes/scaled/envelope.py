@@ -6,17 +6,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block, fill_rows
-from jaxreject._engine.host import Filled, Job
-from jaxreject._engine.host_blocks import Order, Slice, buffer_rows_for, fill_in_slices, run_order
+from jaxreject._engine.host import Filled, Job, QuickFill
+from jaxreject._engine.host_blocks import (
+    Order,
+    Slice,
+    buffer_rows_for,
+    fill_in_slices,
+    first_order,
+    run_order,
+    whole_slice,
+)
 from jaxreject._engine.outcome import Outcome, Request, Tally, worst_fault
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, power_of_two_above, tree_zeros
-from jaxreject._jax.compiling import compiled_hot
+from jaxreject._jax.compiling import compiled_hot, for_any_key
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.pytrees import static
 from jaxreject._jax.words import Source, Words
@@ -42,11 +51,17 @@ class ScaledProposal(Envelope):
         return fill_rows(functools.partial(self._block, target), request, self.fault(target))
 
     def fill_on_host(self, target: Target, job: Job) -> Filled:
-        sizes = {"block_size": job.block_size, "buffer_rows": buffer_rows_for(job)}
-        run = functools.partial(
-            _slice, self, target, job.key, has_budget=job.budget is not None, **sizes
-        )
+        run = functools.partial(_slice, job.key, self, target, **_sizes(job))
         return fill_in_slices(run, job, target.drawn, self.log_mass, self.operations(target))
+
+    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
+        # A user's proposal is traced at every call, since what it closes over may have changed.
+        if job.rows > job.block_size or self.proposal._is_foreign():
+            return None
+        order = jax.device_put(np.array(first_order(job, self.operations(target)), np.uint32))
+        run = for_any_key(_slice, job.key, self, target, order, **_sizes(job))
+        log_mass = jax.tree.map(np.array, self.log_mass)
+        return lambda key: whole_slice(run(key), job.rows, log_mass)
 
     def operations(self, target: Target) -> int:
         """Roughly, for one proposal."""
@@ -93,9 +108,17 @@ class ScaledProposal(Envelope):
         )
 
 
+def _sizes(job: Job) -> dict[str, int]:
+    return {
+        "block_size": job.block_size,
+        "buffer_rows": buffer_rows_for(job),
+        "has_budget": job.budget is not None,
+    }
+
+
 @compiled_hot
 def _slice(
-    envelope: ScaledProposal, target: Target, key: Array, order: Array, **sizes: Any
+    key: Array, envelope: ScaledProposal, target: Target, order: Array, **sizes: Any
 ) -> Slice:
     source = Source.from_key(key)
     if envelope.guarantee is Guarantee.ESTIMATED:

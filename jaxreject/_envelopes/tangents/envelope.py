@@ -17,8 +17,8 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Job, empty_rows
-from jaxreject._engine.host_blocks import Order, Slice, add_slice, run_order
+from jaxreject._engine.host import Filled, Job, QuickFill, empty_rows
+from jaxreject._engine.host_blocks import Order, Slice, add_slice, run_order, whole_slice
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.geometry import Cells
@@ -26,7 +26,7 @@ from jaxreject._envelopes.cells.table import CellTable, make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
 from jaxreject._jax.arrays import choose, power_of_two_above, take
-from jaxreject._jax.compiling import compiled, compiled_hot
+from jaxreject._jax.compiling import compiled, compiled_hot, for_any_key
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import cond, in_every_lane
 from jaxreject._jax.ranks import count_at_most, running_total
@@ -87,18 +87,26 @@ class TangentEnvelope(Envelope):
     def fill_on_host(self, target: Target, job: Job) -> Filled | None:
         if job.start or job.budget is not None:
             return None
-        rows, size = min(job.rows, ADAPTIVE_ROWS), min(job.block_size, _LARGEST_BLOCK)
-        buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
-        order = np.array(Order(rows=rows), np.uint32)
-        made, hull, masses = _head(
-            self, target, job.key, order, block_size=size, buffer_rows=buffer_rows
-        )
+        order, sizes = _head_order(job)
+        made, hull, masses = _head(job.key, self, target, order, **sizes)
         filled = Filled(empty_rows(target.drawn, job.rows), masses[1], log_mass_bounds=masses)
         add_slice(filled, made)
         job.bar.update(filled.accepted)
-        if filled.fault is None and job.rows > rows:
+        if filled.fault is None and job.rows > ADAPTIVE_ROWS:
             _freeze(target.frame, hull).finish_on_host(target, job, filled)
         return filled
+
+    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
+        if job.rows > ADAPTIVE_ROWS:
+            return None
+        order, sizes = _head_order(job)
+        run = for_any_key(_head, job.key, self, target, jax.device_put(order), **sizes)
+
+        def fill(key: Array) -> Filled | None:
+            made, _, masses = run(key)
+            return whole_slice(made, job.rows, masses[1], masses)
+
+        return fill
 
     def propose(self, key: Array, n: int) -> Array:
         return self.hull.cells().propose(key, n)
@@ -216,17 +224,23 @@ def _frozen(target: Target, hull: Hull, fault: Fault) -> CellTable:
     return make_table(target, cells, fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance)
 
 
+def _head_order(job: Job) -> tuple[np.ndarray, dict[str, int]]:
+    rows, size = min(job.rows, ADAPTIVE_ROWS), min(job.block_size, _LARGEST_BLOCK)
+    buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
+    return np.array(Order(rows=rows), np.uint32), {"block_size": size, "buffer_rows": buffer_rows}
+
+
 @compiled_hot
 def _head(
+    key: Array,
     envelope: TangentEnvelope,
     target: Target,
-    key: Array,
     order: Array,
     *,
     block_size: int,
     buffer_rows: int,
-) -> tuple[Slice, Hull, tuple[Array, Array]]:
-    """The adaptive rows of an eager run, the hull that they leave, and its two masses."""
+) -> tuple[Slice, Hull | None, tuple[Array, Array]]:
+    """The adaptive rows of an eager run, the hull if more may follow, and its two masses."""
     size, hull = envelope._first_hull(block_size)
     outcome, hull, place = run_order(
         lambda words, hull: _propose(target, words, hull),
@@ -243,7 +257,8 @@ def _head(
     if block_size >= _LONG_RUN_BLOCK:
         tally = tally.plus(_audit(target, hull, True))
     made = Slice.of(Outcome(target.as_drawn(outcome.samples), tally), place)
-    return made, hull, (hull.log_squeeze_mass(), _log_mass(hull))
+    masses = hull.log_squeeze_mass(), _log_mass(hull)
+    return made, hull if buffer_rows == ADAPTIVE_ROWS else None, masses
 
 
 @compiled
