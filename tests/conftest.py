@@ -4,6 +4,7 @@ import os
 import jax
 import pytest
 
+from jaxreject._envelopes.cells import tailored
 from jaxreject._jax.compiling import _share_of_mappings_used
 from tests.effort import cheap_flags
 
@@ -56,6 +57,7 @@ def float64():
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
+    tailored._calls.clear()  # or other tests' calls might earn a program during this one
     events = []
 
     def listen(event, duration, **_):
