@@ -1,20 +1,15 @@
 """Every Python example runs, and the manual names what exists."""
 
 import inspect
-import pathlib
 import re
 
 import pytest
 
 import jaxreject as rj
+from tests.pages import ROOT, examples, run_examples
 
-ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK_PAGES = ("devices-and-streams", "errors", "reproducibility", "speed")
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def case(page):
@@ -24,9 +19,7 @@ def case(page):
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples_run(page):
-    namespace = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
+    run_examples(page)
 
 
 def test_every_page_opens_with_an_example():

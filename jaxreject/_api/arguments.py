@@ -1,14 +1,13 @@
 """Checks on keys, counts and shardings, made before anything is compiled."""
 
-import functools
 import math
-import os
 from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._engine.devices import shard_count
+from jaxreject._jax import device
 from jaxreject._jax.arrays import PyTree, is_traced
 
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last segment
@@ -69,20 +68,9 @@ def check_fits(rows: int, point: PyTree, sharding: NamedSharding | None) -> None
     """Refuse an output that cannot be allocated, before the allocator ends the process."""
     size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(point))
     share = rows // shard_count(sharding)
-    if share > _MOST_ROWS or share * size > _device_memory():
+    if share > _MOST_ROWS or share * size > device.memory():
         raise ValueError(
             f"n = {rows:,} is too large for one array: it needs {share * size / 1e9:,.1f} GB of "
             f"memory on a device, which holds at most {_MOST_ROWS:,} rows. "
             "Use sampler.stream(key, n) to get the draws in chunks."
         )
-
-
-@functools.cache
-def _device_memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # not a POSIX system
-        return math.inf

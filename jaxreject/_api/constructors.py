@@ -17,7 +17,9 @@ from jaxreject._density.target import LogDensity, Target, make_target
 from jaxreject._envelopes.choice import prove
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
+from jaxreject._jax.ahead import built_ahead, is_staged
 from jaxreject._jax.arrays import as_float, detach, is_traced
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
@@ -26,6 +28,7 @@ from jaxreject._status import Cause, Guarantee
 _MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
 
 
+@with_checks_off
 def from_proposal(
     log_density: LogDensity,
     proposal: Any,
@@ -54,6 +57,8 @@ def from_proposal(
     return Sampler(make_target(log_density, proposal._point(), args, domain), envelope)
 
 
+@with_checks_off
+@built_ahead
 def from_density(
     log_density: LogDensity,
     domain: Any = (-np.inf, np.inf),
@@ -92,7 +97,7 @@ def from_density(
     others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
     with explained_unbounded("from_density", others, lambda x: log_density(x, *args), point):
         envelope, advice = prove(target, max_cells, _most_values(domain) if discrete else None)
-    if throw and not is_traced(envelope):
+    if throw and not is_traced(envelope) and not is_staged():
         is_loose = np.isin(envelope.fault.cause, (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL))
         raise_if_found(envelope.fault, target, advice * bool(is_loose))
     return Sampler._built_for(visible, envelope, target)
@@ -106,6 +111,8 @@ def _most_values(domain: Any) -> int | None:
     return int(min(np.max(high - low, initial=0) + 1, _MOST_CELLS))
 
 
+@with_checks_off
+@built_ahead
 def from_log_concave(
     log_density: LogDensity,
     domain: Any = (-np.inf, np.inf),

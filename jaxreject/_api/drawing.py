@@ -19,9 +19,12 @@ from jaxreject._engine.host import Filled, Job, QuickFill
 from jaxreject._engine.outcome import Outcome, Tally
 from jaxreject._engine.progress import SILENT
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import PyTree, blank_value, detach, on_accelerator, power_of_two_above
+from jaxreject._jax.arrays import PyTree, blank_value, detach, power_of_two_above
 from jaxreject._jax.compiling import compiled, compiled_quickly, is_eager
+from jaxreject._jax.debugging import checks_off
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.hosting import can_host, from_host
+from jaxreject._jax.meshes import outside_any_trace
 from jaxreject._result import Result, make_result
 from jaxreject._status import Cause, Fault, Guarantee
 
@@ -56,8 +59,7 @@ def draw_at_once(
 
     `prepared` is the sampler's own, by the number of rows.
     """
-    is_watched = _CONFIG.jax_debug_nans or _CONFIG.jax_transfer_guard_host_to_device
-    if not (parts.is_local and rows and is_eager()) or is_watched:
+    if not (parts.is_local and rows and is_eager()):
         return None
     if key.committed or not jax.sharding.get_abstract_mesh().empty:
         return None
@@ -77,12 +79,10 @@ def draw_at_once(
 
 def _on_host(envelope: Envelope, target: Target, job: Job, may_restart: bool) -> Result | None:
     """None if this kind of envelope leaves the job to the compiled engine."""
-    # On the CPU nothing is transferred, and NaN marks an open row.
-    with jax.transfer_guard_host_to_device("allow"), jax.debug_nans(False):
-        while (filled := envelope.fill_on_host(target, job)) is not None:
-            if not (may_restart and (again := _restarted(envelope, job, filled.fault))):
-                return _result(filled, target, envelope.guarantee, job.restarts)
-            envelope, job = again
+    while (filled := envelope.fill_on_host(target, job)) is not None:
+        if not (may_restart and (again := _restarted(envelope, job, filled.fault))):
+            return _result(filled, target, envelope.guarantee, job.restarts)
+        envelope, job = again
     return None
 
 
@@ -125,11 +125,10 @@ def _deferred(
         failure = None if fault is None else (target, fault)
         bare = dataclasses.replace(target.frame, domain=None)
         with (
-            jax.core.eval_context(),
+            outside_any_trace(),
             jax.enable_x64(target.users_x64),
-            jax.set_mesh(None),
             jax.default_device(device),
-            jax.transfer_guard("allow"),
+            checks_off(),
         ):
             return _summary(bare, words, jax.device_get(masses), failure, guarantee=guarantee)
 

@@ -21,6 +21,8 @@ from jaxreject._jax.arrays import (
     detach,
 )
 from jaxreject._jax.compiling import is_eager
+from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.wide import has_x64, not_for_a_tpu
 from jaxreject._jax.words import check_key
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import Result
@@ -30,6 +32,7 @@ _ROW_BUDGET = 1 << 18  # a row at acceptance 1e-4 misses with odds of e^-26
 _MOST_COORDINATES = 3
 
 
+@with_checks_off
 def sample_each(
     key: Array,
     log_density: LogDensity,
@@ -40,6 +43,7 @@ def sample_each(
     proposal: Any = None,
     log_bound: Any = None,
     max_proposals: int | float | None = None,
+    precision: str | None = None,
     throw: bool = True,
 ) -> Result:
     """One exact draw from `log_density(x, *row)` for each row of `args`.
@@ -57,6 +61,7 @@ def sample_each(
         proposal: `proposal(*row)` gives the row's proposal. Or one proposal for all rows.
         log_bound: `log_bound(*row)` gives the row's bound. Or a number, or one for each row.
         max_proposals: With a proposal, the budget of each row; by default 2^18.
+        precision: Without a proposal, as for `from_density`.
         throw: Whether a bad row raises `SamplingError`. Under a trace nothing raises.
     """
     key, columns = check_key(key), Columns(args)
@@ -67,13 +72,15 @@ def sample_each(
             "an envelope proved for each row."
         )
     if proposal is not None:
+        if precision is not None:
+            raise TypeError("precision applies only without a proposal. Leave it out.")
         budget = _ROW_BUDGET if max_proposals is None else max_proposals
         limit = check_count(budget, "max_proposals", least=1, most=2**30)
         result = _under_proposal(key, log_density, columns, domain, proposal, log_bound, limit)
     elif max_proposals is not None:
         raise TypeError("max_proposals applies only with a proposal. Leave it out.")
     else:
-        result = prove_each(key, log_density, columns, domain, discrete)
+        result = prove_each(key, log_density, columns, domain, discrete, precision)
     return result._checked_if_concrete() if throw else result
 
 
@@ -93,6 +100,7 @@ def prove_each(
             "own ends, put them in args and give domain as a function of the row. For larger "
             "points use jax.vmap over from_density, or give a proposal and its bound."
         )
+    key = not_for_a_tpu(key) if has_x64() and not is_eager() else key
     others, point = "a proposal and its bound, or rj.from_log_concave", family.target.drawn
     with explained_unbounded("sample_each", others, columns.at_a_row(log_density), point):
         result = draw_each(family, key, sharding_of_rows(family.columns))

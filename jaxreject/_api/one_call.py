@@ -8,12 +8,14 @@ from jax import Array
 
 from jaxreject._api.arguments import check_count
 from jaxreject._api.constructors import from_density, from_proposal
-from jaxreject._api.searches import find_bound
+from jaxreject._api.searches import FIXED_KEY, find_bound
 from jaxreject._density.target import LogDensity
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 
 
+@with_checks_off
 def sample(
     key: Array,
     log_density: LogDensity,
@@ -43,9 +45,9 @@ def sample(
         if max_cells is not None:
             raise TypeError("max_cells applies only without a proposal. Leave one of them out.")
         if log_bound is None:
-            search_key, key = jax.random.split(key)
+            key = jax.random.split(key)[1]
             log_bound = find_bound(
-                search_key,
+                FIXED_KEY,
                 log_density,
                 proposal,
                 args=args,

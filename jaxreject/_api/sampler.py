@@ -23,6 +23,7 @@ from jaxreject._engine.devices import shard_count
 from jaxreject._engine.host import Job
 from jaxreject._engine.progress import bar_type, showing
 from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.ahead import is_staged
 from jaxreject._jax.arrays import (
     PyTree,
     as_float,
@@ -32,9 +33,11 @@ from jaxreject._jax.arrays import (
     power_of_two_above,
 )
 from jaxreject._jax.compiling import is_eager
+from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.device import on_accelerator, require_float64
 from jaxreject._jax.hosting import is_at_home
 from jaxreject._jax.pytrees import Struct
-from jaxreject._jax.wide import has_x64
+from jaxreject._jax.wide import has_x64, not_for_a_tpu
 from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
@@ -59,6 +62,7 @@ class Sampler(Struct):
     def _built_for(target: Target, envelope: Envelope, exact_target: Target) -> "Sampler":
         sampler = Sampler(target, envelope, exact_target)
         vars(sampler)["_is_fresh"] = True  # no field, so it is lost once the leaves are taken out
+        vars(sampler)["_is_staged"] = is_staged()
         return sampler
 
     @property
@@ -71,6 +75,7 @@ class Sampler(Struct):
         return PRECISIONS[self._target.function.formula.x64]
 
     @property
+    @with_checks_off
     def acceptance_rate(self) -> Array:
         """The share of proposals that a run can expect to accept, or NaN where that is not known.
 
@@ -78,9 +83,9 @@ class Sampler(Struct):
         """
         rate = self._envelope.acceptance_rate
         lanes = self._target.function.is_parameter.shape[:-1]
-        with jax.debug_nans(False):
-            return jnp.full(lanes, np.nan if rate is None else rate, default_float())
+        return jnp.full(lanes, np.nan if rate is None else rate, default_float())
 
+    @with_checks_off
     def __repr__(self) -> str:
         fields = f"dimension={self._target.dimension}, guarantee={self.guarantee.name}"
         found = self._envelope.describe() if self._target.dimension > 1 else ""
@@ -94,8 +99,15 @@ class Sampler(Struct):
                 f"This sampler was built in {PRECISIONS[target.users_x64]}, but JAX's default "
                 f"float is now {default_float()}. Build it again under the current x64 setting."
             )
-        if (parts := vars(self).get("_checked_parts")) is not None:
+        parts = vars(self).get("_checked_parts") or self._check_parts()
+        if exact is None or not has_x64() or is_eager():
             return parts
+        return parts._replace(is_stale=not_for_a_tpu(parts.is_stale))
+
+    def _check_parts(self) -> Parts:
+        target, exact = self._target, self._exact_target
+        if exact is not None and target.function.formula.x64:
+            require_float64()
         if lanes := target.function.is_parameter.shape[:-1]:
             raise TypeError(
                 f"This is a batch of samplers, of shape {lanes}, as jax.vmap makes. Map the call "
@@ -105,7 +117,7 @@ class Sampler(Struct):
         is_stale = np.False_ if is_known else differ(detach(target), exact)
         exact = detach(target) if exact is None else exact
         is_sound = is_eager() and not is_traced(self) and not is_stale
-        is_local = is_sound and is_at_home((exact, self._envelope))
+        is_local = is_sound and not on_accelerator() and is_at_home((exact, self._envelope))
         parts = Parts(target.pinned(), exact, self._envelope, is_stale, is_local)
         if is_sound:  # these checks take longer than a few draws do
             vars(self)["_checked_parts"] = parts._replace(is_stale=np.False_)
@@ -114,6 +126,7 @@ class Sampler(Struct):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _KEPT}
 
+    @with_checks_off
     def sample(
         self,
         key: Array,
@@ -155,6 +168,7 @@ class Sampler(Struct):
             result = with_derivative(draw(parts, job._replace(bar=bar), sharding), parts)
         return result._checked_if_concrete() if throw else result
 
+    @with_checks_off
     def stream(
         self,
         key: Array,
@@ -192,11 +206,13 @@ class Sampler(Struct):
         block_size = self._block_size(block_size, n)
         parts = self._parts()
 
+        @with_checks_off
         def dispatch(row: int, rows: int) -> Result:
             return draw(parts, Job(key, row, rows, block_size, None), sharding, is_chunk=True)
 
         return chunks(dispatch, start, n, size, progress)
 
+    @with_checks_off
     def expectation(self, key: Array, fn: Callable[[PyTree], PyTree], n: int | float) -> PyTree:
         """The mean of `fn` over `sample(key, n)`, with an unbiased gradient, for any sampler.
 
@@ -215,6 +231,7 @@ class Sampler(Struct):
         result = draw(parts, Job(key, 0, n, self._block_size(None, n), None), None)
         return mean_of(statistic, parts, result._checked_if_concrete())
 
+    @with_checks_off
     def log_normalizer(self) -> Array:
         """The log of the target's total mass, by quadrature. Differentiable.
 
@@ -240,6 +257,7 @@ class Sampler(Struct):
         """
         return self._at_each(integrals.ppf, u, "u")
 
+    @with_checks_off
     def _at_each(self, function: Callable[..., Array], x: ArrayLike, name: str) -> Array:
         points = jnp.asarray(as_float(x, name))
         return function(*self._integrated(function.__name__), points.ravel()).reshape(points.shape)
@@ -252,7 +270,8 @@ class Sampler(Struct):
         with jax.core.eval_context():
             parts = self._parts()
             if "_quadrature" not in vars(self):
-                vars(self)["_quadrature"] = integrals.integrate(parts)
+                throw = not vars(self).get("_is_staged")
+                vars(self)["_quadrature"] = integrals.integrate(parts, throw)
         return parts, vars(self)["_quadrature"]
 
     def _require_quadrature(self, name: str) -> None:

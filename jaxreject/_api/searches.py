@@ -1,11 +1,10 @@
 """The public functions that search: for a bound, or for a proposal and its bound."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound
@@ -15,7 +14,10 @@ from jaxreject._density.target import LogDensity, make_target
 from jaxreject._envelopes.scaled.bound.estimate import DRAWS
 from jaxreject._envelopes.scaled.bound.find import search_bound
 from jaxreject._envelopes.scaled.fit.build import fit_envelope
+from jaxreject._jax.ahead import built_ahead, warn
 from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced
+from jaxreject._jax.compiling import is_eager
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.words import check_key
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
@@ -23,8 +25,11 @@ from jaxreject._status import Guarantee
 
 _MOST_COMPONENTS = 256
 _SLOW_RATE = 1e-3
+# In place of a key, for a search that can be made ahead although the caller's key is traced.
+FIXED_KEY: Any = object()
 
 
+@with_checks_off
 def find_bound(
     key: Array,
     log_density: LogDensity,
@@ -54,15 +59,35 @@ def find_bound(
         SamplingError: The proposal's tails are too light or it misses part of the support, or the
             density is NaN or without mass.
     """
-    key, proposal = check_key(key), as_proposal(proposal)
+    found, is_widened = _search(key, log_density, proposal, args, domain, precision, throw)
+    # Under `jit` the bound is traced even if it was found ahead, so a failure stays a status.
+    log_bound, proved = found if is_eager() else lax.optimization_barrier(found)
+    known = not is_traced(proved) and bool(proved)
+    return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED, is_widened)
+
+
+@built_ahead
+def _search(
+    key: Array,
+    log_density: LogDensity,
+    proposal: Any,
+    args: tuple[Any, ...],
+    domain: Any,
+    precision: str | None,
+    throw: bool,
+) -> tuple[tuple[Array, Array], bool]:
+    """The bound and whether it is proved; and whether the density was widened."""
+    key = jax.random.key(0) if key is FIXED_KEY else check_key(key)
+    proposal = as_proposal(proposal)
     _, target = make_targets(log_density, proposal._point(), args, domain, precision)
     log_bound, proved, fault = search_bound(key, target, detach(proposal._traced(key, (DRAWS,))))
     if throw:
         raise_if_found(fault, target)
-    known = not is_traced(proved) and bool(proved)
-    return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED, target.is_widened)
+    return (log_bound, proved), target.is_widened
 
 
+@with_checks_off
+@built_ahead
 def from_fit(
     key: Array,
     log_density: LogDensity,
@@ -113,11 +138,10 @@ def from_fit(
 
 def _warn_if_slow(log_rate: Any) -> None:
     if (rate := np.exp(log_rate)) < _SLOW_RATE:
-        warnings.warn(
+        warn(
             f"The fit's acceptance rate is about {rate:.1g}, so a draw takes some {1 / rate:,.0f} "
             "evaluations of the density. Give more components, or reparameterise the target to be "
-            "more nearly normal. To watch a long run, pass progress=True to sample.",
-            stacklevel=3,
+            "more nearly normal. To watch a long run, pass progress=True to sample."
         )
 
 

@@ -32,7 +32,7 @@ class Parts(NamedTuple):
     exact: Target  # what is computed with
     envelope: Envelope
     is_stale: Any
-    is_local: bool = False  # concrete, not stale, and on the default device
+    is_local: bool = False  # concrete, not stale, and on the default device, which is a CPU
 
 
 class Variation(Struct):

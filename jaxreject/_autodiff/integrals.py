@@ -29,10 +29,10 @@ class Quadrature(NamedTuple):
     tails: Tails
 
 
-def integrate(parts: Parts) -> Quadrature:
+def integrate(parts: Parts, throw: bool = True) -> Quadrature:
     grid = make_grid(parts.exact, detach(parts.envelope), parts.is_stale)
     # A fault of the envelope's own was raised when it was built, unless the user asked for NaN.
-    if not is_traced(grid.fault.cause) and int(grid.fault.cause) in _OWN_CAUSES:
+    if throw and not is_traced(grid.fault.cause) and int(grid.fault.cause) in _OWN_CAUSES:
         raise_if_found(grid.fault, parts.exact)
     return Quadrature(grid, _tails(parts.exact, grid))
 

@@ -17,6 +17,7 @@ from jax import Array
 from jaxreject._density.domain import parse_domain
 from jaxreject._density.target import LogDensity, Target, make_target, trace_density
 from jaxreject._density.tracing import Formula
+from jaxreject._jax import device
 from jaxreject._jax.arrays import PyTree, as_array, detach, is_float
 from jaxreject._jax.compiling import compiled, is_eager
 from jaxreject._jax.pytrees import Struct, flatten
@@ -24,7 +25,6 @@ from jaxreject._jax.wide import has_x64, narrowed, seal, widened
 
 T = TypeVar("T")
 PRECISIONS = ("float32", "float64")
-_PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu")
 
 
 def make_targets(
@@ -48,8 +48,9 @@ def wants_widening(precision: Any) -> bool:
         raise ValueError(
             'precision="float32" needs x64 off: the density cannot be coarser than its draws.'
         )
-    has_float64 = jax.default_backend() in _PLATFORMS_WITH_FLOAT64
-    return not has_x64() and (has_float64 if precision is None else precision == "float64")
+    if has_x64() or precision == "float64":
+        device.require_float64()
+    return not has_x64() and (device.has_float64() if precision is None else precision == "float64")
 
 
 def _name(precision: Any) -> Any:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreject._jax.ahead import require_fixed
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
 from jaxreject._jax.host_arrays import has_narrow_parts, release, release_rest
 from jaxreject._jax.hosting import is_for_host, kernel
@@ -102,6 +103,7 @@ def trace(
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         # A fresh function each time, since JAX's own cache would not notice a rebound global.
         closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*like)
+        require_fixed(closed)
         if widens:
             release_rest(release(closed))
             if has_narrow_parts(closed):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,7 +55,8 @@ class Count(NamedTuple):
     def value(self) -> Any:
         """An exact int64 where one exists; under a trace with x64 off, a float32."""
         if not is_traced(self):
-            return (np.asarray(self.high, np.int64) << 32) + np.asarray(self.low, np.int64)
+            high, low = (np.asarray(word, np.int64) for word in jax.device_get(self))
+            return (high << 32) + low
         if default_int() == np.int64:
             return (self.high.astype(np.int64) << 32) + self.low.astype(np.int64)
         return self.as_float()

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._engine.counts import Count
-from jaxreject._jax.arrays import PyTree, blank, take
+from jaxreject._jax.arrays import PyTree, blank, choose, take
+from jaxreject._jax.device import pads_last_axis
 from jaxreject._jax.loops import cond, in_every_lane, replace_if
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.words import Source
@@ -67,7 +68,10 @@ class Outcome(NamedTuple):
     def checked(self) -> "Outcome":
         """Blank every row if the fault puts them in doubt."""
         spoiled = self.tally.fault.spoils_draws
-        samples = replace_if(spoiled, lambda: blank(self.samples), self.samples)
+        if pads_last_axis():  # as it would in the loop that `replace_if` makes
+            samples = choose(spoiled, blank(self.samples), self.samples)
+        else:
+            samples = replace_if(spoiled, lambda: blank(self.samples), self.samples)
         accepted = jax.tree.map(lambda word: jnp.where(spoiled, 0, word), self.tally.accepted)
         return self._replace(samples=samples, tally=self.tally._replace(accepted=accepted))
 

@@ -16,6 +16,7 @@ from jaxreject._engine.outcome import Tally
 from jaxreject._jax.arrays import PyTree, choose, put, take
 from jaxreject._jax.fences import materialize
 from jaxreject._jax.folds import first, fold, total
+from jaxreject._jax.layout import by_column, by_row
 from jaxreject._jax.loops import lane_loop
 from jaxreject._jax.ranks import Ranks
 from jaxreject._status import Cause, Fault
@@ -135,8 +136,8 @@ def settle(
 
     active = is_active(start.admitted, start.pool, start.tally)
     state = start._replace(active=active, steps=jnp.int32(0))
-    state, output = lane_loop(step, state, output, stragglers=False)
-    return output, state
+    state, output = lane_loop(step, state, by_column(output), stragglers=False)
+    return by_row(output), state
 
 
 def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: Schedule) -> _Round:
@@ -183,4 +184,5 @@ def _record(
         output = output._replace(causes=put(output.causes, ended, causes))
     if output.attempts is not None:
         output = output._replace(attempts=put(output.attempts, ended, attempts))
-    return output._replace(samples=put(output.samples, jnp.where(succeeded, rows, -1), points))
+    samples = put(output.samples, jnp.where(succeeded, rows, -1), by_column(points))
+    return output._replace(samples=samples)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.ahead import is_staged
 from jaxreject._jax.arrays import is_traced, tree_zeros
 from jaxreject._jax.loops import cond
 from jaxreject._status import Cause, Guarantee
@@ -58,6 +59,12 @@ class Either(Envelope):
     def boxes(self) -> tuple[Array, Array, Array] | None:
         return self.first.boxes()
 
+    def traced(self, key: Array, block_size: int) -> Envelope:
+        """Once the choice is known, only the better one is compiled."""
+        if is_traced(self.takes_second):
+            return self
+        return (self.second if self.takes_second else self.first).traced(key, block_size)
+
     def fill(self, target: Target, request: Request) -> Outcome:
         def fill(envelope: Envelope) -> Outcome:
             outcome = envelope.fill(target, request)
@@ -69,22 +76,27 @@ class Either(Envelope):
 
 
 def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> Any:
-    """Build in turn until one is good enough. If all fail, the first one's fault stands."""
+    """Build in turn until one is good enough. If all fail, the first one's fault stands.
+
+    One built ahead for a program has the structure of one built in it, so a `scan` can carry both.
+    """
     best = next(builders)()
     cause = best.fault.cause
     while True:
         xp: Any = jnp if is_traced(cause) else np
         cause, rate = xp.asarray(cause), xp.asarray(best.acceptance_rate)
         is_wanted = xp.isin(cause, np.array(_CURABLE)) | (rate < good_rate)
-        if (xp is np and not is_wanted) or (build := next(builders, None)) is None:
+        keeps_both = xp is jnp or is_staged()
+        if not (keeps_both or is_wanted) or (build := next(builders, None)) is None:
             return best
-        other = build() if xp is np else cond(is_wanted, build, functools.partial(_unbuilt, build))
+        skip = functools.partial(_unbuilt, build)
+        other = cond(is_wanted, build, skip) if xp is jnp else build() if is_wanted else skip()
         is_better = (xp.asarray(other.fault.cause) == 0) & ~(
             rate >= xp.asarray(other.acceptance_rate)
         )
         is_better &= is_wanted
         cause = xp.where(is_better, 0, cause)
-        best = Either(best, other, is_better) if xp is jnp else other if is_better else best
+        best = Either(best, other, is_better) if keeps_both else other if is_better else best
 
 
 def _unbuilt(build: Callable[[], Any]) -> Any:

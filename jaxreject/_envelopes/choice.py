@@ -15,6 +15,7 @@ from jaxreject._envelopes.joint.normal import tilt_normal
 from jaxreject._envelopes.joint.structure import Structure, find_structure
 from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
 from jaxreject._envelopes.proved.refinement import FEW_DIMENSIONS, can_refine, default_capacity
+from jaxreject._jax.ahead import recalled
 from jaxreject._jax.arrays import is_float, is_traced
 from jaxreject._result import SamplingError
 
@@ -30,6 +31,7 @@ _FEWEST_CELLS = 24
 _OWN_CELLS = 6  # up to this dimension, `max_cells` asks for cells in the whole space
 
 
+@recalled
 def prove(target: Target, max_cells: int | None, values: int | None) -> tuple[Any, str]:
     """The envelope, and why it could use no structure, if so.
 

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxreject._intervals.graph import Node, broadcast_in_dim
 from jaxreject._intervals.rules import ELEMENTWISE
+from jaxreject._jax.debugging import checks_off
 from jaxreject._jax.jaxprs import bind
+from jaxreject._jax.meshes import outside_any_trace
 
 MOST_COORDINATES = 3  # a support keeps one more, which then stands for any number
 NONE = np.iinfo(np.int32).max
@@ -143,7 +144,7 @@ def _run(node: Node, params: dict[str, Any], operands: list[Any]) -> Any:
     if node.op in _IN_NUMPY:
         return np.asarray(_IN_NUMPY[node.op](node, *operands))
     params = params | {name: None for name in ("sharding", "out_sharding") if name in params}
-    with jax.core.eval_context(), jax.set_mesh(None), jax.transfer_guard("allow"):
+    with outside_any_trace(), checks_off():
         results = list(map(np.asarray, bind(node.primitive, params, operands)))
     return results if node.primitive.multiple_results else results[0]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreject._intervals import platforms
+from jaxreject._jax.device import float32_errors
 
 Array = Any  # A JAX array, a NumPy array or a Python scalar.
 INF = float("inf")
@@ -104,24 +104,24 @@ def library_epsilon(value: Array) -> float:
     """
     if value.dtype == np.float64:
         return 64 * epsilon(value)
-    return epsilon(value) * max(1, *(platforms.errors().get(op, 0) for op in ("log", "exp", "div")))
+    return epsilon(value) * max(1, *(float32_errors().get(op, 0) for op in ("log", "exp", "div")))
 
 
 def allowance(op: str, value: Array, on_cpu: Array) -> Array:
     """The relative error of two evaluations of `op`, given the CPU's in its library epsilons."""
-    if value.dtype == np.float64 or op not in platforms.errors():
+    if value.dtype == np.float64 or op not in float32_errors():
         return on_cpu * library_epsilon(value)
-    return (on_cpu + 2.25 * platforms.errors()[op]) * epsilon(value)
+    return (on_cpu + 2.25 * float32_errors()[op]) * epsilon(value)
 
 
 def is_coarse(value: Array) -> bool:
     """Whether errors may even carry exp or pow across 1, or expm1 below -1."""
-    return value.dtype != np.float64 and bool(platforms.errors())
+    return value.dtype != np.float64 and bool(float32_errors())
 
 
 def quotient_error(value: Array) -> float:
     """A quotient may become a product with the reciprocal."""
-    return (3 + 2.25 * platforms.errors().get("div", 0) * is_coarse(value)) * epsilon(value)
+    return (3 + 2.25 * float32_errors().get("div", 0) * is_coarse(value)) * epsilon(value)
 
 
 def down(value: Array, error: Array) -> Array:

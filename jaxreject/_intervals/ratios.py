@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxreject._intervals.graph import Graph, Node, broadcast_in_dim
+from jaxreject._jax.debugging import checks_off
+from jaxreject._jax.meshes import outside_any_trace
 from jaxreject._jax.running import run_program
 
 # A formula for a scalar, given the way to read a node's value.
@@ -176,7 +178,7 @@ def _beside_one(node: Node, is_near_one: bool) -> tuple[Node, Coefficient] | Non
 
 
 def _is_zero_at_zero(node: Node) -> bool:
-    with jax.core.eval_context(), jax.set_mesh(None), jax.transfer_guard("allow"):
+    with outside_any_trace(), checks_off():
         zeros = np.zeros(node.shape, node.dtype)
         return (
             len(node.args) == 1 and not run_program(node.params["call"], (), None, zeros)[0].any()

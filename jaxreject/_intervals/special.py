@@ -12,6 +12,7 @@ from jaxreject._intervals import piecewise as pw
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.floats import INF, Array, where
 from jaxreject._intervals.span import NAN, OVERFLOW, Span, flag
+from jaxreject._jax.device import float32_errors
 
 _LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683623, -0.1214863
 
@@ -23,11 +24,25 @@ def _to_pole(x: Span) -> Array:
     return where(x.lo > 0, x.lo, fl.unless_nan(between, 0.0))
 
 
+def _lgamma_errors(x: Array) -> tuple[float, float]:
+    """The relative and the absolute error of two evaluations.
+
+    XLA computes Lanczos's formula, (x - 1/2 - t / log t) log t + log(sum) with t = x + 13/2. So a
+    TPU adds the relative errors of a logarithm and a quotient. Its absolute error is that of
+    log(sum), which is under 9, and of the sum's quotients, which are up to 40 times their total.
+    """
+    if not fl.is_coarse(x):
+        return 6 * fl.library_epsilon(x), 64 * fl.library_epsilon(x)
+    errors, eps = float32_errors(), fl.epsilon(x)
+    log, div = max(errors["log"], errors["log1p"]), errors["div"]
+    return (6 + 2.25 * (log + div)) * eps, (64 + 2.25 * (9 * log + 56 * div)) * eps
+
+
 def lgamma(x: Span) -> Span:
     """Convex between its poles, where it is +inf."""
     x = sp.tighten(x)
     ends = el.at_ends(lax.lgamma, x)
-    error, gap, positive = fl.allowance("lgamma", x.lo, 6), _to_pole(x), x.lo > 0
+    (error, absolute), gap, positive = _lgamma_errors(x.lo), _to_pole(x), x.lo > 0
     ratio = (x.hi - x.lo) / gap
     # The second derivative is under 1/x + 1/x^2, and under (pi / sin(pi x))^2 left of zero.
     sag = 0.1251 * ratio * ratio * where(positive, gap + 1, 2.5)
@@ -40,7 +55,7 @@ def lgamma(x: Span) -> Span:
     left = where(gap > 0, fl.maximum(fl.unless_nan(least - sag, -INF), floor), floor)
     lo = where(x.lo >= 0, where(turns, _LGAMMA_MIN, least), left)
     hi = where(gap > 0, fl.maximum(*ends), INF)
-    absolute = fl.allowance("lgamma", x.lo, 64) + error * (8 / 3) * fl.minimum(reflected, 1e30)
+    absolute = absolute + error * (8 / 3) * fl.minimum(reflected, 1e30)
     result = Span(fl.down(lo, error) - absolute, fl.up(hi, error) + absolute)
     overflow = sp.spilled(ends[1], x.hi) & (x.hi > 1)
     result = result.flagged(x.flags, flag(overflow, OVERFLOW))

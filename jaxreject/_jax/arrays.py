@@ -113,11 +113,6 @@ def power_of_two_above(count: float) -> int:
     return 1 << (max(math.ceil(count), 1) - 1).bit_length()
 
 
-def on_accelerator() -> bool:
-    """Whether to size schedules for wide hardware. No draw depends on the answer."""
-    return jax.default_backend() != "cpu"
-
-
 def tree_zeros(point: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
 

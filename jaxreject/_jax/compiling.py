@@ -19,7 +19,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from jaxreject._jax.arrays import on_accelerator
+from jaxreject._jax import device
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.meshes import mesh_made_explicit
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import call_with_x64, has_x64, needs_x64, seal, unseal
@@ -49,7 +50,8 @@ _lock = threading.RLock()
 
 
 def remembered(key: Hashable, make: Callable[[], T], weight: float = 1.0) -> T:
-    """The program under this key. Its `clear_cache` is called when it is let go."""
+    """The program under this key, for this device. Letting it go calls its `clear_cache`."""
+    key = (key, device.current())
     with _lock:
         entry = _programs.pop(key, None)
         if entry is None:
@@ -59,7 +61,7 @@ def remembered(key: Hashable, make: Callable[[], T], weight: float = 1.0) -> T:
 
 
 def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable[..., T]:
-    """Keyword arguments are static. NaN is a marker here, so `jax_debug_nans` must not stop it.
+    """Keyword arguments are static.
 
     Sealed arguments arrive opened. If one needs x64, it is on and the results are sealed.
     """
@@ -133,24 +135,24 @@ class _Compiled:
         self.flat, self.jitted = flat, jit_with(effort, flat.function)
         self.clear_cache = self.jitted.clear_cache
 
+    @with_checks_off
     def __call__(self, leaves: list[Any]) -> Any:
         if self.flat.widens and not is_eager():
             results = call_with_x64(self.jitted, *leaves)
         else:
-            with jax.enable_x64(self.flat.widens or has_x64()), jax.debug_nans(False):
+            with jax.enable_x64(self.flat.widens or has_x64()):
                 results = self.jitted(*leaves)
         return self.flat.unflatten(results)
 
 
 def jit_with(effort: Options, function: Callable[..., Any], **settings: Any) -> Any:
-    return jax.jit(function, compiler_options=dict(filter(_is_known, effort)) or None, **settings)
+    options = None if device.on_accelerator() else dict(filter(_is_known, effort))
+    return jax.jit(function, compiler_options=options or None, **settings)
 
 
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
     """XLA's options come and go between versions, so each is tried first."""
-    if on_accelerator():
-        return False
     try:
         jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
     except jax.errors.JaxRuntimeError:

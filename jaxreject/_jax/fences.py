@@ -1,8 +1,11 @@
 """Fences against fusion.
 
-XLA's CPU backend fuses a cheap operation into each of its consumers by copying it, and the hash
-or the bound behind it too. A fence has the value computed once and stored. No result depends on
-one, so they stand as decorators, outside the formulas, wherever that is as fast.
+XLA fuses a cheap operation into each of its consumers by copying it, and the hash or the bound
+behind it too. A fence has the value computed once and stored. No result depends on one, so they
+stand as decorators, outside the formulas, wherever that is as fast.
+
+For a GPU or a TPU a fence is `lax.optimization_barrier`. The CPU backend drops that before it
+fuses, so there a fence is a branch or a loop that the compiler cannot see through.
 """
 
 import functools
@@ -15,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import tree_zeros
+from jaxreject._jax.device import by_compiler, on_accelerator
 from jaxreject._jax.hosting import is_for_host, kernel
-from jaxreject._jax.loops import cond, replace_if, while_loop
+from jaxreject._jax.loops import cond, repeat, replace_if, while_loop
 from jaxreject._jax.packing import Packed
 
 P = ParamSpec("P")
@@ -24,13 +28,11 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 _ONE_CORE = 4096  # rows too few to share among cores
+_barrier = lax.optimization_barrier
 
 
 def unfused(function: Callable[[S], T], value: S) -> T:
-    """`function(value)`, with XLA's CPU backend unable to fuse across either end.
-
-    `optimization_barrier` is dropped before fusion there, but a branch on its result survives.
-    """
+    """`function(value)`, with XLA unable to fuse across either end."""
     if is_for_host():
         return function(value)
 
@@ -40,7 +42,7 @@ def unfused(function: Callable[[S], T], value: S) -> T:
             opaque, lambda: function(value), lambda: tree_zeros(jax.eval_shape(function, value))
         )
 
-    return lax.platform_dependent(value, cpu=fence, default=function)
+    return by_compiler(value, cpu=fence, other=lambda value: _barrier(function(_barrier(value))))
 
 
 def materialize(value: T) -> T:
@@ -55,7 +57,7 @@ def materialize_in_place(value: Array) -> Array:
         never = lax.optimization_barrier(jnp.array(False))
         return replace_if(never, lambda: jnp.zeros_like(value), value)
 
-    return lax.platform_dependent(value, cpu=fence, default=lambda value: value)
+    return by_compiler(value, cpu=fence, other=_barrier)
 
 
 def materialize_pair(first: Array, second: Array) -> tuple[Array, Array]:
@@ -68,7 +70,7 @@ def materialize_pair(first: Array, second: Array) -> tuple[Array, Array]:
         first, second = (lax.bitcast_convert_type(x, np.uint32) for x in (both.real, both.imag))
         return first, second
 
-    return lax.platform_dependent(first, second, cpu=fence, default=lambda *pair: pair)
+    return by_compiler(first, second, cpu=fence, other=lambda *pair: _barrier(pair))
 
 
 def fenced(function: Callable[P, T]) -> Callable[P, T]:
@@ -119,14 +121,17 @@ def in_chunks(make: Callable[[Array], Array], point: Any, rows: int, size: int) 
             :rows
         ]
     lanes = jnp.arange(size, dtype=jnp.int32)
+    needs_cores = size > _ONE_CORE and not on_accelerator()
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts = jnp.stack([carry[0], jnp.int32(rows - size)])  # the last chunk overlaps
         # Without a sort in it, JAX 0.12 takes this loop for a small one and runs it on one core.
-        start = lax.sort(starts)[0] if size > _ONE_CORE else jnp.minimum(*starts)
+        start = lax.sort(starts)[0] if needs_cores else jnp.minimum(*starts)
         made = make(start + lanes)
-        made = materialize_in_place(made) if size > _ONE_CORE else made
+        made = materialize_in_place(made) if needs_cores else made
         return start + size, lax.dynamic_update_slice_in_dim(carry[1], made, start, 0)
 
     output = jnp.zeros((rows, *point.shape), point.dtype)
+    if on_accelerator():  # a GPU runs a counted loop without waiting for the host
+        return repeat(-(-rows // size), lambda step, out: fill((step * size, out))[1], output)
     return while_loop(lambda carry: carry[0] < rows, fill, (jnp.int32(0), output))[1]

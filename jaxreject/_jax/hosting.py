@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from jaxreject._jax.arrays import PyTree, on_accelerator
+from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.compiling import (
     PLAIN_CODE,
     QUICK_CODE,
@@ -27,6 +27,8 @@ from jaxreject._jax.compiling import (
     jit_with,
     remembered,
 )
+from jaxreject._jax.debugging import checks_off
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.interpreter import Script, to_host
 from jaxreject._jax.jaxprs import opened
 from jaxreject._jax.programs import cost_of
@@ -157,13 +159,7 @@ class _Interpreted:
         self.script: Script | None = None
 
     def __call__(self, leaves: list[Any]) -> Any:
-        with (
-            jax.enable_x64(self.flat.widens or has_x64()),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.disable_jit(False),
-            jax.transfer_guard("allow"),  # on the CPU nothing is transferred
-        ):
+        with jax.enable_x64(self.flat.widens or has_x64()), jax.disable_jit(False), checks_off():
             if (script := self.script) is None:
                 with _tracing_for_host(True):
                     closed = jax.make_jaxpr(self.flat.function)(*leaves)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._jax.arrays import choose, detach, on_accelerator, put, take
+from jaxreject._jax.arrays import choose, detach, put, take
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.meshes import output_axes, vary
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.ranks import Ranks

@@ -1,7 +1,7 @@
 """Inside `shard_map`, a value's type says over which mesh axes it varies."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -12,12 +12,24 @@ from jaxreject._jax.arrays import PyTree
 T = TypeVar("T")
 
 
-def mesh_made_explicit() -> AbstractContextManager[None]:
+def mesh_made_explicit() -> contextlib.AbstractContextManager[None]:
     """The current mesh, set as such, so that a function is traced only once.
 
     JAX 0.10 lowers and replays equations under an empty mesh, which its caches tell from none.
     """
     return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+
+
+@contextlib.contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """Compute at once and under no mesh, whatever the caller is inside."""
+    with jax.core.eval_context():
+        try:
+            no_mesh: Any = jax.set_mesh(None)
+        except ValueError:  # where an axis has a name, as inside `shard_map`
+            no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with no_mesh:
+            yield
 
 
 def manual_axes() -> frozenset[Any]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import default_float, is_float, put, take
+from jaxreject._jax.device import pads_last_axis
 from jaxreject._jax.hosting import is_for_host
 from jaxreject._jax.pytrees import Struct, static
 
@@ -76,7 +77,9 @@ class Shelved(Struct):
         return dataclasses.replace(self.transposed, words=self.transposed.words.T).unpack()
 
     def take(self, index: Array) -> Any:
-        return take(self, index).unpack()
+        taken = dataclasses.replace(self.transposed, words=take(self.transposed.words, index).T)
+        # A TPU reads a field far faster once the records have been turned on their side.
+        return (lax.optimization_barrier(taken) if pads_last_axis() else taken).unpack()
 
     def __len__(self) -> int:
         return len(self.transposed.words)

@@ -3,12 +3,15 @@
 Only one count per 32 entries goes through a prefix sum, which is the slow step in XLA.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import take
+from jaxreject._jax.device import on_accelerator, pads_last_axis
 
 _SHORT = 32  # up to here, comparing with every entry beats a search
 
@@ -38,9 +41,22 @@ def count_at_most(ascending: Array, values: Array) -> Array:
         ahead = jnp.minimum(found + jnp.int32(1 << (steps - 1 - done)), last)
         return jnp.where(take(ascending, ahead - 1) <= values, ahead, found)
 
-    # Unrolled, each step would repeat all the earlier ones. The zeros are computed from the
-    # operands so that, inside `shard_map`, they vary over the mesh as the result does.
-    return lax.fori_loop(0, steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
+    # The zeros are computed from the operands so that, inside `shard_map`, they vary over the mesh
+    # as the result does.
+    return search(steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
+
+
+def search(steps: int, halve: Callable[[Any, Array], Array], start: Array) -> Array:
+    """Run the steps of a binary search.
+
+    Unrolled, they make one kernel on a GPU, where each trip of a loop is four. On a CPU each
+    unrolled step would repeat all the earlier ones.
+    """
+    if not on_accelerator():
+        return lax.fori_loop(jnp.int32(0), steps, halve, start)
+    for done in range(steps):
+        start = halve(np.int32(done), start)
+    return start
 
 
 def running_total(values: Array) -> Array:
@@ -52,14 +68,26 @@ def running_total(values: Array) -> Array:
     return values
 
 
+def _packed(mask: Array) -> Array:
+    """Each 32 entries as the bits of one word."""
+    if pads_last_axis():  # so four words are packed from each row of 128
+        rows, places = jnp.pad(mask, (0, -len(mask) % 128)).reshape(-1, 128), np.arange(128)
+        values = np.where(places // 32 == np.arange(4)[:, None], 1 << places % 32, 0)
+        words = [
+            jnp.sum(jnp.where(rows, x[None], 0), 1, jnp.uint32) for x in values.astype(np.uint32)
+        ]
+        return jnp.stack(words, axis=1).ravel()[: -(-len(mask) // 32)]
+    bits = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32).astype(jnp.uint32)
+    return jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
+
+
 class Ranks(NamedTuple):
     words: Array
     ends: Array  # set entries up to the end of each word
 
     @staticmethod
     def of(mask: Array) -> "Ranks":
-        bits = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32).astype(jnp.uint32)
-        words = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
+        words = _packed(mask)
         return Ranks(words, running_total(_ones(words)))
 
     @property

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxreject._jax.debugging import checks_off
 from jaxreject._jax.wide import has_x64
 
 S = TypeVar("S")
@@ -87,8 +88,7 @@ def _in_this_setting(work: Callable[[], T]) -> Callable[[], T]:
         with (
             jax.enable_x64(x64),
             jax.default_device(device),
-            jax.transfer_guard("allow"),  # on the CPU nothing is transferred
-            jax.debug_nans(False),
+            checks_off(),
         ):
             return work()
 

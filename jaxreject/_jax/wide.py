@@ -14,9 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxreject._jax.arrays import PyTree, is_inexact, tree_zeros
+from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.device import NO_FLOAT64
 from jaxreject._jax.meshes import mesh_made_explicit, vary
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.rules import zero_tangent
@@ -111,8 +115,14 @@ def call_with_x64(function: Callable[..., list[Any]], *leaves: Any) -> list[Any]
     return _x64_p.bind(*leaves, function=function)
 
 
+def not_for_a_tpu(array: Any) -> Any:
+    """The same array, in a program that cannot be compiled or exported for a TPU."""
+    return call_with_x64(lambda array: [array], array)[0]
+
+
+@with_checks_off
 def _run(*leaves: Any, function: Callable[..., list[Any]]) -> list[Any]:
-    with jax.enable_x64(True), jax.debug_nans(False):
+    with jax.enable_x64(True):
         return function(*leaves)
 
 
@@ -123,8 +133,17 @@ def _types(*avals: Any, function: Callable[..., list[Any]]) -> tuple[list[Any], 
 
 
 def _lower(context: Any, *values: Any, function: Callable[..., list[Any]]) -> Any:
+    # An exported program passes the index of its platform, and any symbolic sizes, to each of its
+    # functions. They have the default integer type, which x64 changes.
+    int64 = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(int64, size) for size in context.dim_var_values]
     with jax.enable_x64(True):
-        return mlir.lower_fun(function, multiple_results=True)(context, *values)
+        lower = mlir.lower_fun(function, multiple_results=True)
+        return lower(context.replace(dim_var_values=sizes), *values)
+
+
+def _refuse(*_: Any, function: Callable[..., list[Any]]) -> Any:
+    raise ValueError(NO_FLOAT64)
 
 
 def _batch(leaves: Any, axes: Any, *, function: Callable[..., list[Any]]) -> tuple[Any, list[int]]:
@@ -180,6 +199,7 @@ _x64_p.multiple_results = True
 _x64_p.def_impl(_run)
 _x64_p.def_effectful_abstract_eval(_types)
 mlir.register_lowering(_x64_p, _lower)
+mlir.register_lowering(_x64_p, _refuse, platform="tpu")
 batching.primitive_batchers[_x64_p] = _batch
 ad.primitive_jvps[_x64_p] = _push
 ad.primitive_transposes[_x64_p] = _pull

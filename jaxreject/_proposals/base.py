@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxreject._jax.arrays import PyTree, as_float, is_traced
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.pytrees import Struct
 from jaxreject._jax.words import Source, Words, check_key
 
@@ -23,6 +24,7 @@ class Proposal(Struct, abc.ABC, init=False):
     def __init_subclass__(cls, init: bool = False) -> None:
         super().__init_subclass__(init=init)
 
+    @with_checks_off
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> PyTree:
         """Independent points, with leading axes `sample_shape`."""
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
@@ -30,6 +32,7 @@ class Proposal(Struct, abc.ABC, init=False):
         points = self._draw(Words(Source.from_key(check_key(key)), lanes, 0))
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), points)
 
+    @with_checks_off
     def log_prob(self, x: PyTree) -> Array:
         """The normalised log-density of one point, or of each in a batch."""
         point = self._point()
@@ -46,6 +49,7 @@ class Proposal(Struct, abc.ABC, init=False):
             valid = valid & jnp.all(holds)
         return jnp.sum(self._log_densities(point)) + jnp.where(valid, 0.0, jnp.nan)
 
+    @with_checks_off
     def _set(self, **parameters: Any) -> None:
         """Store float parameters and check the concrete ones."""
         name = type(self).__name__

@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Tally
+from jaxreject._jax.ahead import is_staged
 from jaxreject._jax.arrays import PyTree, choose, is_inexact, is_traced, tree_zeros
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.refusal import refuse
 from jaxreject._jax.wide import unseal
@@ -39,7 +41,7 @@ class SamplingError(RuntimeError):
 
 def raise_if_found(fault: Fault, target: Target, advice: str = "") -> None:
     """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
-    if is_traced(fault.cause) or not np.asarray(fault.cause):
+    if is_traced(fault.cause) or is_staged() or not np.asarray(fault.cause):
         return
     fault, target = unseal(jax.device_get((fault, target)))
     with jax.enable_x64(target.function.formula.x64):
@@ -145,10 +147,12 @@ class Result(Struct):
         """The standard error of `log_normalizer`."""
         return self._estimate(2, "log_normalizer_error")
 
+    @with_checks_off
     def _estimate(self, index: int, name: str) -> Array:
         message = _ESTIMATE_HAS_NO_DERIVATIVE.format(name)
         return refuse(self._estimates[..., index], self._sensitivity, message)
 
+    @with_checks_off
     def check(self) -> "Result":
         """Raise `SamplingError` unless every status is OK. Returns the result, for chaining."""
         if is_traced(self.status):
@@ -178,6 +182,7 @@ class Result(Struct):
         index = first[0] if len(first) == 1 else first
         return f"{text} ({failed.sum():,} of {failed.size:,} {unit} failed; this is index {index}.)"
 
+    @with_checks_off
     def __repr__(self) -> str:
         fields = (self.status, self._tally, self._estimates)
         if is_traced(fields) or not isinstance(self.status, jax.Array | np.ndarray):

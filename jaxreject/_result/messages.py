@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from jaxreject._jax.arrays import blank_value
+from jaxreject._jax.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
 _FINER = f" Or pass data as NumPy arrays in args, or {_FLOAT64}."
+_ELSEWHERE = "use float64 on a CPU or a GPU"
 _STICKS = (
     "For a simplex, use stick-breaking coordinates u in (0, 1): x[0] = u[0], "
     "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."
@@ -197,6 +199,13 @@ _TEMPLATES = {
     ),
 }
 
+_MAY_BE_ROUNDING = (
+    Cause.OUTSIDE_CELL_BOUNDS,
+    Cause.ROUNDED_FORMULA,
+    Cause.UNBOUNDED_CELL,
+    Cause.TOO_FEW_CELLS,
+    Cause.LOOSE_TERMS,
+)
 _PROPOSAL_NAN = (
     "the proposal or its bound is NaN at x = {x}, where log_density is {value:.7g}. "
     "Check the proposal's parameters and log_bound."
@@ -220,11 +229,11 @@ def describe(
         covering=_covering_bound(float(log_bound), amount),
         rate=f"about {math.exp(min(amount, 0)):.1g}" if amount > -700 else "under 1e-300",
         counts=counts,
-        wider=f"{_FLOAT64}, or " * is_narrow,
-        finer=_FINER * is_narrow,
+        wider=f"{_FLOAT64 if has_float64() else _ELSEWHERE}, or " * is_narrow,
+        finer=(_FINER if has_float64() else f" Or {_ELSEWHERE}.") * is_narrow,
         dimensions=" Cells stop paying at about 5 dimensions." * (sum(map(np.size, leaves)) > 3),
     )
-    return f"{Status(cause // 100).name}: {text}"
+    return f"{Status(cause // 100).name}: {text}{coarse_arithmetic() * (cause in _MAY_BE_ROUNDING)}"
 
 
 def show_point(point: Any) -> str:

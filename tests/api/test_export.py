@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxreject as rj
-from jaxreject._density import precision
 from tests import targets
+from tests.chips import branches_for
 from tests.samplers import BUILDERS, sampler_of
 
 # What XLA itself implements on these platforms. A host callback would be another name.
@@ -40,15 +40,15 @@ PROGRAMS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "platform"), [*((name, "tpu") for name in PROGRAMS), ("cells", "gpu")]
+    ("name", "chip"), [*((name, "v5e") for name in PROGRAMS), ("cells", "A100")]
 )
-def test_lowers_for_accelerators_with_no_callback(name, platform, key, monkeypatch):
-    monkeypatch.setattr(precision, "_PLATFORMS_WITH_FLOAT64", ("cpu",) * (platform == "gpu"))
+def test_lowers_for_accelerators_with_no_callback(name, chip, key):
     program = jax.jit(lambda key: PROGRAMS[name](key))
-    platforms = ["cuda", "tpu"] if platform == "tpu" else ["cuda"]
-    text = jax.export.export(program, platforms=platforms)(key).mlir_module()
+    platforms = ["cuda", "tpu"] if chip == "v5e" else ["cuda"]
+    with branches_for(chip):
+        text = jax.export.export(program, platforms=platforms)(key).mlir_module()
     assert "stablehlo.while" in text
-    assert bool(re.search(r"[<x]f64>", text)) == (platform == "gpu")
+    assert bool(re.search(r"[<x]f64>", text)) == (chip == "A100")
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not {call for call in calls if not NATIVE_CALLS.search(call)}
 

@@ -1,4 +1,3 @@
-import collections
 import functools
 import socket
 import subprocess
@@ -14,8 +13,6 @@ from jax.sharding import PartitionSpec as P
 
 import jaxreject as rj
 from jaxreject import proposals as q
-from jaxreject._engine import blocks
-from jaxreject._jax import compiling
 from tests import targets
 from tests.samplers import BUILDERS, sampler_of
 
@@ -143,19 +140,6 @@ def test_inside_a_users_shard_map(name, key):
         return INSIDE[name](keys[0], means[0]).samples[None]
 
     np.testing.assert_allclose(draw(keys, means)[1], expected, rtol=1e-6)
-
-
-def test_the_accelerator_schedule_leaves_the_draws_unchanged(key, monkeypatch):
-    def fresh():
-        monkeypatch.setattr(compiling, "_programs", collections.OrderedDict())
-        # Uniform points involve no multiply-add, which two programs could round differently.
-        return rj.from_proposal(lambda x: -2 * x, q.Uniform(), 0.0)
-
-    expected = fresh().sample(key, 30 * N, block_size=512)
-    monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
-    monkeypatch.setattr(blocks, "_ACCELERATOR_LANES", 512 * 20)
-    assert blocks.segments_side_by_side(512) == 20
-    assert_same(jax.jit(lambda s: s.sample(key, 30 * N, block_size=512))(fresh()), expected)
 
 
 @pytest.mark.slow

@@ -9,8 +9,10 @@ import pytest
 from jax import lax
 from jax.scipy.special import gammaln
 
-from jaxreject._intervals import enclose, platforms
+from jaxreject._intervals import enclose
+from jaxreject._jax.device import float32_errors
 from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, replay
+from tests.chips import branches_for
 from tests.intervals.soundness import points_in, random_boxes, violations
 
 FUNCTIONS = {
@@ -28,6 +30,24 @@ FUNCTIONS = {
 }
 
 
+# Lanczos's coefficients for g = 7.
+LANCZOS = (0.99999999999980993, 676.5203681218851, -1259.1392167224028, 771.32342877765313)
+LANCZOS += (-176.61502916214059, 12.507343278686905, -0.13857109526572012, 9.9843695780195716e-6)
+LANCZOS += (1.5056327351493116e-7,)
+
+
+def lanczos(x):
+    """`lgamma` from the operations that XLA makes it of, so that each can be given its error."""
+    z = jnp.where(x < 0.5, -x, x - 1)
+    total = sum((c / (z + i) for i, c in enumerate(LANCZOS[1:], 1)), LANCZOS[0])
+    log_t = np.log(7.5).item() + jnp.log1p(z / 7.5)
+    y = np.log(2 * np.pi).item() / 2 + (z + 0.5 - (z + 7.5) / log_t) * log_t + jnp.log(total)
+    part = abs(x) % 1
+    sine = jnp.log(jnp.sin(np.pi * jnp.minimum(part, 1 - part)))
+    reflected = jnp.where(jnp.isfinite(sine), np.log(np.pi).item() - sine - y, -sine)
+    return jnp.where(jnp.isinf(x), jnp.inf, jnp.where(x < 0.5, reflected, y))
+
+
 def with_errors(function, errors):
     """The last bit of an operand picks the sign of the error, which has the full size."""
 
@@ -38,6 +58,8 @@ def with_errors(function, errors):
         op = eqn.primitive.name
         if op in CALLS:
             return run(called_jaxpr(eqn), operands)
+        if op == "lgamma":
+            return run(jax.make_jaxpr(lanczos)(*operands), operands)
         results = bind(eqn.primitive, eqn.params, operands)
         if op not in errors:
             return results
@@ -71,15 +93,19 @@ def broken_bounds(errors):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["TPU v4", "TPU v5p", "TPU v6 lite"])
-def test_a_tpus_allowances_cover_its_errors(kind, monkeypatch):
-    monkeypatch.setattr(platforms, "device_kind", lambda: kind)
-    assert broken_bounds(platforms.errors()) == {}
+@pytest.mark.parametrize("chip", ["v5e", "v5p", "v6e"])
+def test_a_tpus_allowances_cover_its_errors(chip):
+    with branches_for(chip):
+        assert broken_bounds(float32_errors()) == {}
 
 
 @pytest.mark.slow
-def test_the_cpus_allowances_do_not(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(platforms, "device_kind", lambda: "TPU v4")
-        errors = platforms.errors()
+def test_the_cpus_allowances_do_not():
+    with branches_for("v5e"):
+        errors = float32_errors()
     assert set(broken_bounds(errors)) >= set(FUNCTIONS) - {"erf"}
+
+
+def test_the_stand_in_for_lgamma_is_xlas():
+    x = jnp.array([-7.3, -0.5, 0.01, 0.7, 1.5, 9.0, 1e3, 1e20])
+    np.testing.assert_allclose(lanczos(x), gammaln(x), rtol=1e-5, atol=1e-5)

@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +19,7 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.alias import Alias
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.arrays import blank, blank_value, choose, is_float, take
+from jaxreject._jax.device import float32_errors
 from jaxreject._jax.fences import fenced, materialize_in_place
 from jaxreject._jax.words import Words
 
@@ -114,7 +114,7 @@ def _place(record: Sequence[Array], u: Array, is_gentle: bool) -> Array:
     stretch = _polynomial(_series(7 if z.dtype == np.float32 else 16), z)
     if not is_gentle:
         stretch = jnp.where(z < _GENTLE_DROP, stretch, -jnp.log(1 - z) / z)
-    sliver = _TPU_SLIVER if jax.default_backend() == "tpu" else _SLIVER
+    sliver = _TPU_SLIVER if float32_errors() else _SLIVER
     return jnp.where(u < 1 - sliver, anchor + reach * (u * stretch), jnp.nan)
 
 

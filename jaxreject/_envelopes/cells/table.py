@@ -27,7 +27,8 @@ from jaxreject._envelopes.cells.attempts import Roofs, Weighed, attempt, audit
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.on_host import fill_in_one_call, fill_rows_on_host
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
-from jaxreject._jax.arrays import blank, choose, on_accelerator, power_of_two_above
+from jaxreject._jax.arrays import blank, choose, power_of_two_above
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import in_chunks, materialize, unfused
 from jaxreject._jax.folds import first, fold, total
 from jaxreject._jax.packing import Shelved
@@ -36,7 +37,8 @@ from jaxreject._jax.ranks import Ranks
 from jaxreject._jax.words import Words
 from jaxreject._status import Cause, Fault, Guarantee
 
-_DENSE_ELEMENTS = 1 << 17
+# Numbers made in one step of the dense pass: what a CPU's cache holds, or what keeps a chip busy.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 17, 1 << 22
 _HEADROOM = 32  # epsilons, for rounding in the sum of the shares
 _POOL_OPERATIONS = 1 << 21
 
@@ -70,12 +72,11 @@ class CellTable(Envelope):
     def default_block_size(self, target: Target, n: int) -> int:
         """The queue's pool. Few scalar rows need it; in several dimensions many do."""
         share, largest = (1 / 4096, 1024) if target.dimension == 1 else (1 / 16, 4096)
-        widening = 64 if on_accelerator() else 1
         affordable = power_of_two_above(_POOL_OPERATIONS / target.cost_per_point)
-        largest = widening * min(largest, affordable)
-        return max(
-            min(power_of_two_above(n * share * widening), largest), min(power_of_two_above(n), 8)
-        )
+        largest = min(largest, affordable)
+        if on_accelerator():  # where each further step of the queue waits for the host
+            share, largest = min(8 * share, 1 / 16), 32 * largest
+        return max(min(power_of_two_above(n * share), largest), min(power_of_two_above(n), 8))
 
     def fill(self, target: Target, request: Request, skip: Any = 0) -> Outcome:
         """The first `skip` rows are left to the caller, and not counted."""
@@ -89,12 +90,12 @@ class CellTable(Envelope):
             stacked = jnp.stack(counters(rows, numbers.astype(jnp.uint32)))
             return attempt(target, self.roofs, self.shortcut.alias, request.source, stacked)
 
-        chunk = power_of_two_above(_DENSE_ELEMENTS / target.dimension)
+        chunk = _ACCELERATOR_CHUNK if on_accelerator() else _CPU_CHUNK
         samples = in_chunks(
             lambda rows: self.shortcut.draws(Words(request.source, *counters(rows, 0))),
             target.drawn,
             request.rows,
-            request.rows if on_accelerator() else chunk,
+            power_of_two_above(chunk / target.dimension),
         )
 
         def is_open(samples: Array) -> Array:

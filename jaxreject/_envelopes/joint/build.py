@@ -25,6 +25,7 @@ from jaxreject._envelopes.joint.structure import Indices, find_terms
 from jaxreject._jax.arrays import blank, is_float, take, tree_zeros
 from jaxreject._jax.compiling import compiled_plainly
 from jaxreject._jax.loops import while_loop
+from jaxreject._jax.sums import Groups
 from jaxreject._status import Cause, Fault
 
 _MOST_ROUNDS = 128
@@ -81,9 +82,10 @@ def prove_product(target: Target, *, indices: Indices, cells: int) -> TableProdu
         jnp.asarray(forest.places, jnp.int32),
     )
     none = Fault.none(target.drawn)
-    envelope = TableProduct(
-        log_mass, jnp.float32(0), none, forest.description, *shape, ends, end.entries.slopes
-    )
+    parents = forest.cliques.T[1 : forest.width]
+    children = jax.tree.map(jnp.asarray, [Groups.of(each, target.dimension) for each in parents])
+    fields = (*shape, ends, end.entries.slopes, children)
+    envelope = TableProduct(log_mass, jnp.float32(0), none, forest.description, *fields)
     envelope, bulk, tried = envelope.tried(target)
     return envelope.with_fault(_judge(target, forest, end, envelope, bulk, tried))
 

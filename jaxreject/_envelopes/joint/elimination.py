@@ -133,7 +133,7 @@ def audit(forest: Forest, tables: Tables, traits: Traits) -> Audit:
         )
         least = jnp.min(jnp.where(chances > 1e-3 * chances.max(), loss, 1))
         added = zip(found[1:6], (wasted, ridge, *edges), strict=True)
-        sums = [old.at[scope[:width]].add(new) for old, new in added]
+        sums = [_added(old, scope, new) for old, new in added]
         mass, least_loss = found.mass.at[clique].set(pairs[0].sum(0)), found.least_loss.at[clique]
         losses = least_loss.set(least), found.loss.at[clique].set(wasted.sum(axis=1).max())
         found = Audit._make([mass, *sums, *losses])
@@ -142,6 +142,13 @@ def audit(forest: Forest, tables: Tables, traits: Traits) -> Audit:
     outbox = jnp.zeros_like(tables.inbox).at[-1, 0, 0, 0].set(1)
     start = Audit(zeros, zeros, zeros, zeros, zeros, zeros, zeros[:, 0], zeros[:, 0])
     return jax.tree.map(lambda leaf: leaf[:-1], repeat(size, visit, (outbox, start))[1])
+
+
+def _added(table: Array, scope: Any, rows: Array) -> Array:
+    """One row at a time, since a GPU would add them all at once in no fixed order."""
+    for role, row in enumerate(rows):
+        table = lax.dynamic_update_index_in_dim(table, table[scope[role]] + row, scope[role], 0)
+    return table
 
 
 def _laid(traits: Traits, role: int) -> Traits:

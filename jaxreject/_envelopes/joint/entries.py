@@ -23,6 +23,7 @@ from jaxreject._intervals import Enclosure
 from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, put, take
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import while_loop
+from jaxreject._jax.sums import Groups
 
 _CHUNK_OPERATIONS = 1 << 17
 _STEEPEST = 1e30  # slopes are kept in float32
@@ -66,7 +67,7 @@ class Entries(NamedTuple):
     """Flat, and indexed by clique, then the second parent's cell, the first's, and its own."""
 
     top: Array  # the log of the roof at the centre, plus the charge
-    slopes: Array  # across the cell, for each of the clique's coordinates
+    slopes: Array  # across the cell: for each entry in turn, one for each coordinate of its clique
     loss: Array  # the gap to the squeeze plus the charge, up to 1
     state: Array
 
@@ -74,7 +75,7 @@ class Entries(NamedTuple):
     def empty(forest: Forest, cells: int) -> "Entries":
         size = len(forest.cliques) * cells**forest.width
         top, loss = jnp.zeros(size, default_float()), jnp.zeros(size, jnp.float32)
-        slopes = jnp.zeros((size, forest.width), jnp.float32)
+        slopes = jnp.zeros(size * forest.width, jnp.float32)
         return Entries(top, slopes, loss, jnp.full(size, State.EMPTY.value, jnp.int8))
 
 
@@ -98,10 +99,18 @@ def bound_entries(
         made = _merged(forest, fenced(jax.vmap(bound))(*box), is_float(axes.edges))
         index = own[:, None] * cells**forest.width
         index += sum(digits[forest.roles[:, i]] * cells**i for i in range(forest.width))
-        return carry[0] + chunk, put(carry[1], *materialize((index, made)))
+        index, made = materialize((index, made))
+        roles = np.arange(forest.width, dtype=np.int32)[:, None, None]
+        slopes = put(carry[1].slopes, index[None] * forest.width + roles, made.slopes)
+        top, loss, state = put(_without_slopes(carry[1]), index, _without_slopes(made))
+        return carry[0] + chunk, Entries(top, slopes, loss, state)
 
     start = (jnp.int32(0), entries)
     return while_loop(lambda carry: carry[0] < used**forest.width, bound_chunk, start)[1]
+
+
+def _without_slopes(entries: Entries) -> tuple[Array, Array, Array]:
+    return entries.top, entries.loss, entries.state
 
 
 def _charge(slopes: Array, holders: np.ndarray) -> Array:
@@ -112,18 +121,21 @@ def _charge(slopes: Array, holders: np.ndarray) -> Array:
 
 
 def _merged(forest: Forest, terms: Enclosure, is_tilted: bool) -> Entries:
-    """From bounds whose arrays begin (box, term) to entries whose arrays begin (clique, box)."""
+    """From bounds whose arrays begin (box, term) to entries of shape (clique, box).
+
+    Their slopes have one more axis in front, for the clique's coordinates.
+    """
     size, scopes = len(forest.cliques), forest.cliques[:, : forest.width]
     holders = np.zeros_like(forest.roles)  # by colour
     np.put_along_axis(holders, forest.roles, forest.holders[scopes], axis=1)
     *parts, states = jax.tree.map(
         lambda leaf: jnp.swapaxes(leaf, 0, 1), _best_roofs(terms, holders[forest.owners], is_tilted)
     )
-    top, gap, slopes = (jax.ops.segment_sum(x, forest.owners, size) for x in materialize(parts))
+    top, gap, slopes = map(Groups.of(forest.owners, size).sum, materialize(parts))
     state = jax.ops.segment_max(states, forest.owners, size)
     charge = _charge(slopes, holders[:, None])
     slopes = jnp.take_along_axis(slopes, forest.roles[:, None], axis=2)
-    slopes = jnp.where((scopes < size)[:, None], slopes, 0).astype(jnp.float32)
+    slopes = jnp.moveaxis(jnp.where((scopes < size)[:, None], slopes, 0).astype(jnp.float32), 2, 0)
     loss = jnp.fmin(gap + charge, 1).astype(jnp.float32)
     is_lost = (state <= State.BROKEN.value) & ~jnp.isfinite(top + charge)
     state = jnp.where(is_lost, jnp.where(top < 0, State.LOST.value, State.OVERFLOWING.value), state)

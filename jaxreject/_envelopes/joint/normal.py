@@ -147,7 +147,7 @@ def tilt_normal(target: Target) -> TiltedNormal:
     # Autodiff read the quadratic, and a custom rule could mislead it. Two polynomials that agree at
     # a point in general position are the same.
     z = np.random.default_rng(0).standard_normal(size).astype(peak.dtype)
-    value = target.formula(mean.at[order].add(_times(factor, z)).reshape(target.point.shape))
+    value = target.formula((mean + _times(factor, z)[envelope.places]).reshape(target.point.shape))
     slack = (size + abs(peak)) * (8 * error + float(np.finfo(peak.dtype).eps) ** 0.5)
     is_normal = jnp.isfinite(log_mass) & (abs(value - peak + z @ z / 2) <= slack)
     centre = tree_zeros(target.drawn)

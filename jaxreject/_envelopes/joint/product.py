@@ -16,6 +16,8 @@ from jaxreject._envelopes.joint.entries import Axes, State
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import repeat
+from jaxreject._jax.ranks import search
+from jaxreject._jax.sums import Groups
 from jaxreject._jax.words import Words
 
 _UNITS = 1 << 30
@@ -30,6 +32,11 @@ class TableProduct(JointEnvelope):
     places: Array
     ends: Array  # twice the units up to and including each entry, plus 1 if it is broken
     slopes: Array
+    children: list[Groups]  # for each parent's role, the cliques in which a coordinate has it
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.children)
 
     def draw(self, target: Target, words: Words) -> tuple[Array, Array, Any]:
         size, cells = self.log_widths.shape
@@ -50,7 +57,7 @@ class TableProduct(JointEnvelope):
 
     def _choose(self, words: Array) -> tuple[Array, Array, Array]:
         """Each coordinate's cell and entry, and its units written as `ends` are."""
-        (size, cells), width = self.log_widths.shape, self.slopes.shape[1]
+        (size, cells), width = self.log_widths.shape, self.width
 
         def choose(clique: Array, word: Array, parents: list[Array]) -> tuple[Array, Array, Array]:
             first = clique * cells**width + sum(x * cells ** (i + 1) for i, x in enumerate(parents))
@@ -60,7 +67,8 @@ class TableProduct(JointEnvelope):
                 ahead = jnp.minimum(found + (1 << (steps - 1 - done)), cells - 1)
                 return jnp.where(take(self.ends, first + ahead - 1) >> 1 <= word, ahead, found)
 
-            own = repeat(steps, halve, jnp.zeros(word.shape, jnp.int32))
+            start = 0 * (first + word.astype(jnp.int32))  # typed as the result is
+            own = search(steps, halve, start)
             before = jnp.where(own > 0, take(self.ends, first + jnp.maximum(own - 1, 0)), 0)
             return own, first + own, take(self.ends, first + own) - (before >> 1 << 1)
 
@@ -83,12 +91,11 @@ class TableProduct(JointEnvelope):
     @fenced
     def _summed_slopes(self, entries: Array) -> Array:
         own, *others = (
-            take(self.slopes.ravel(), entries * self.slopes.shape[1] + role).astype(default_float())
-            for role in range(self.slopes.shape[1])
+            take(self.slopes, entries * self.width + role).astype(default_float())
+            for role in range(self.width)
         )
-        for role, slopes in enumerate(others, 1):
-            own = own.at[self.cliques[:, role]].add(slopes, mode="drop")
-        return own
+        pairs = zip(self.children, materialize(others), strict=True)
+        return sum((groups.sum(slopes) for groups, slopes in pairs), own)
 
 
 def whole_units(tables: Tables) -> tuple[Array, Array]:

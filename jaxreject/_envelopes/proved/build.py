@@ -1,9 +1,5 @@
 """Refine, judge whether the cells can be trusted, and make the table."""
 
-import itertools
-import sys
-import traceback
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -17,7 +13,9 @@ from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import CellTable, make_table
 from jaxreject._envelopes.proved.refinement import Refined, refine
 from jaxreject._envelopes.proved.verdict import judge, parameter_noise
+from jaxreject._jax.ahead import warn
 from jaxreject._jax.arrays import is_float, power_of_two_above
+from jaxreject._jax.device import coarse_arithmetic, has_float64
 from jaxreject._jax.hosting import hosted, shared
 from jaxreject._jax.wide import narrowed
 from jaxreject._status import Cause, Guarantee
@@ -83,28 +81,21 @@ def _padded(cells: Cells) -> Cells:
     return cells._replace(top=cells.top.at[size:].set(-jnp.inf)) if spare else cells
 
 
-def _outside_the_package() -> int:
-    """The `stacklevel` of the user's own call, for the function that asks."""
-    frames = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
-    )
-    return 1 + sum(
-        1 for _ in itertools.takewhile(lambda name: name.startswith("jaxreject"), frames)
-    )
-
-
 def warn_of_doubts(target: Target, report: Report) -> None:
     """For a concrete report on cells that were not refused."""
     noise, share, overflow_at, _ = jax.device_get(report)
     working, drawn = (
         "float64" if x64 else "float32" for x64 in (target.function.formula.x64, target.users_x64)
     )
-    remedies = {"float32": "Use float64, or shift and rescale", "float64": "Shift and rescale"}
+    remedies = dict.fromkeys(("float32", "float64"), "Shift and rescale")
+    if has_float64():
+        remedies["float32"] = "Use float64, or shift and rescale"
     doubts = []
     if noise > _MILD_NOISE:
         doubts.append(
             f"{working} rounding may move log_density by up to {noise / 2:.2g}, enough to distort "
             f"the draws. {remedies[working]} the formula so that its terms are small."
+            + coarse_arithmetic()
         )
     if share > _MILD_ON_ONE_FLOAT:
         doubts.append(
@@ -117,4 +108,4 @@ def warn_of_doubts(target: Target, report: Report) -> None:
             "taken to have no mass there. Write it in logs, or give a domain."
         )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=_outside_the_package())
+        warn(doubt)

@@ -24,6 +24,7 @@ _LOOSE = 50.0  # the log of how far a roof may stand above its probes
 _WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is as bad as MOST_NOISE
 _MOST_CROWDING = 64
 _BUCKETS = 4093  # a prime, so that neighbouring floats never share one
+_UNITS = 2.0**28  # in the whole mass
 _NUDGED_CELLS, _NUDGES = 128, 4
 
 
@@ -114,7 +115,10 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     buckets = (bits % _BUCKETS).astype(jnp.int32) + _BUCKETS * jnp.arange(
         dimension, dtype=jnp.int32
     )[None]
-    summed = take(jnp.zeros(_BUCKETS * dimension, shares.dtype).at[buckets].add(shares), buckets)
+    # In whole units, whose sum does not depend on the order in which a GPU adds them.
+    units = jnp.round(jnp.nan_to_num(shares) * _UNITS).astype(jnp.uint32)
+    summed = take(jnp.zeros(_BUCKETS * dimension, jnp.uint32).at[buckets].add(units), buckets)
+    summed = summed.astype(shares.dtype) / _UNITS
     by_pole = jnp.where(survey.at_pole[:, None] & (cells.low == cells.high), summed, 0)
     most, most_by_pole = fold(greatest(summed.ravel()), greatest(by_pole.ravel()))
     return jnp.minimum(most, 1), most_by_pole

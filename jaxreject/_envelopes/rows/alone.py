@@ -17,11 +17,20 @@ from jaxreject._engine.outcome import Request
 from jaxreject._envelopes.proved.build import prove_envelope
 from jaxreject._envelopes.proved.refinement import default_capacity
 from jaxreject._envelopes.proved.survey import log_volume_beyond
-from jaxreject._envelopes.rows.cover import Cover, cover, flat_domains, make_lanes
+from jaxreject._envelopes.rows.buckets import can_share
+from jaxreject._envelopes.rows.cover import (
+    Cover,
+    cover,
+    flat_domains,
+    make_lanes,
+    most_waste,
+    slots_for,
+)
 from jaxreject._envelopes.rows.pieces import Lanes
 from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.table import Masses, RowTable, weigh
-from jaxreject._jax.arrays import choose, is_float, on_accelerator, power_of_two_above, take
+from jaxreject._jax.arrays import choose, is_float, power_of_two_above, take
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import materialize
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.ranks import Ranks
@@ -30,27 +39,25 @@ from jaxreject._status import Cause, Fault
 _OWN_WORDS, _FULL_WORDS = 1, 2
 _MOST_ATTEMPTS = 1024  # at the least rate that is sound, all fail with odds of e^-40
 _STEP_OPERATIONS = 1 << 16
+_MOST_PIECES = 1 << 21  # in all the lanes of an accelerator: about 200 MB
+_UNSHARED = 1 / 512  # of the rows, which buckets usually leave to be served alone
 _SURELY_HIDDEN = 1e-2  # of the roofs' mass: ten times what the full rules allow at a pole
 
 
-def most_waste(family: Family) -> float:
-    """Of the mass under the squeezes. One more cut costs as much as several attempts."""
-    return 6.0 if family.target.dimension == 1 else 24.0
-
-
-def width_for(family: Family) -> int:
-    """Lanes served at once. Their cells should stay in the cache."""
+def width_for(family: Family, expected_rows: float) -> int:
+    """Lanes served at once. On a CPU their cells should stay in the cache."""
     target = family.target
     widest = min(
         _STEP_OPERATIONS / (target.cost * target.dimension**2), 256 if target.dimension == 1 else 32
     )
-    widest *= 64 if on_accelerator() else 1
+    if on_accelerator():
+        widest = max(widest, min(64 * widest, expected_rows, _MOST_PIECES / slots_for(target)))
     return min(power_of_two_above(max(widest, 8)), power_of_two_above(family.size))
 
 
 def serve_alone(family: Family, streams: Streams, sheet: Sheet, most_steps: Any) -> Sheet:
     """A step serves one group of rows. Those that would hold it up wait for a later one."""
-    width = width_for(family)
+    width = width_for(family, family.size * (_UNSHARED if can_share(family, family.size) else 1))
 
     def serve_stage(carry: tuple[Array, Array, Sheet]) -> tuple[Array, Array, Sheet]:
         stage, steps, sheet = carry
@@ -66,8 +73,12 @@ def serve_alone(family: Family, streams: Streams, sheet: Sheet, most_steps: Any)
         sheet = while_loop(lambda carry: carry[0] < groups, serve_group, (jnp.int32(0), sheet))[1]
         return stage - 1, steps - groups, sheet
 
+    def goes_on(carry: tuple[Array, Array, Sheet]) -> Array:
+        stage, _, sheet = carry
+        return jnp.any((sheet.causes <= stage) & (sheet.causes > Stage.FULL_BUILD.value))
+
     start = (jnp.int32(Stage.OWN_CELLS), jnp.int32(most_steps), sheet)
-    return while_loop(lambda carry: carry[0] > Stage.FULL_BUILD.value, serve_stage, start)[2]
+    return while_loop(goes_on, serve_stage, start)[2]
 
 
 def _serve(

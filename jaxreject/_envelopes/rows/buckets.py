@@ -20,8 +20,14 @@ from jaxreject._envelopes.cells.alias import TOTAL, Alias, build_alias
 from jaxreject._envelopes.cells.attempts import Weighed
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import weigh_cells
-from jaxreject._envelopes.rows.alone import most_waste
-from jaxreject._envelopes.rows.cover import Cover, cover, flat_domains, make_lanes, slots_for
+from jaxreject._envelopes.rows.cover import (
+    Cover,
+    cover,
+    flat_domains,
+    make_lanes,
+    most_waste,
+    slots_for,
+)
 from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear, best_rates
 from jaxreject._envelopes.rows.table import Masses, weigh

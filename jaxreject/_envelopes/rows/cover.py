@@ -21,7 +21,8 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.proved.candidates import best_halves
 from jaxreject._envelopes.rows.pieces import Halved, Lanes, Piece, halve, unbounded_root
 from jaxreject._envelopes.rows.shear import Shear
-from jaxreject._jax.arrays import choose, on_accelerator, take, truncated
+from jaxreject._jax.arrays import choose, take, truncated
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import while_loop
 from jaxreject._jax.packing import Shelved
@@ -62,7 +63,7 @@ class Cover(NamedTuple):
             blocks = jax.tree.map(lambda x: x.reshape(size, self.width, *x.shape[1:]), pieces)
             return step(so_far, slot, blocks)
 
-        return _over_blocks(read, start, self.used, size)
+        return _over_blocks(read, start, self.used, self.slots)
 
 
 class _Covering(NamedTuple):
@@ -78,6 +79,11 @@ def slots_for(target: Target) -> int:
     return 128 if target.dimension == 1 else 4096
 
 
+def most_waste(family: Family) -> float:
+    """Of the mass under the squeezes. One more cut costs as much as several attempts."""
+    return 6.0 if family.target.dimension == 1 else 24.0
+
+
 def flat_domains(family: Family, rows: Row) -> Domain:
     ends: Any = jax.vmap(lambda row: family.given(row).domain)(rows)
     return Domain(*(end.reshape(len(end), -1) for end in ends))
@@ -90,15 +96,15 @@ def make_lanes(
     return materialize(Lanes(least, most, shear, domain, root))
 
 
-def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patience: Any) -> Cover:
-    """Cut until each lane wastes at most `most_waste` times its squeezes' mass.
+def cover(family: Family, lanes: Lanes, is_live: Array, waste: float, patience: Any) -> Cover:
+    """Cut until each lane wastes at most `waste` times its squeezes' mass.
 
     It gives up on the last `patience` lanes, which it marks as unfinished.
     """
     slots, width, tries = slots_for(family.target), len(is_live), 2 * family.target.dimension
     own = jnp.arange(width, dtype=jnp.int32)
     repeated = materialize(jax.tree.map(lambda leaf: jnp.repeat(leaf, tries, axis=0), lanes))
-    weight = math.log(most_waste / HIDDEN_LIMIT) + 1  # of hidden mass, against waste
+    weight = math.log(waste / HIDDEN_LIMIT) + 1  # of hidden mass, against waste
 
     def step(state: _Covering) -> _Covering:
         old, is_active = state.cover, state.cover.is_unfinished
@@ -111,7 +117,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, most_waste: float, patie
         urgency = lax.dynamic_update_index_in_dim(urgency, urgencies[1], old.used, 0)
         used = old.used + 1
         worst, chosen = _most_urgent(urgency, used)
-        is_wasteful = worst + jnp.log(used.astype(worst.dtype) / most_waste) > cores
+        is_wasteful = worst + jnp.log(used.astype(worst.dtype) / waste) > cores
         new = Cover(pieces, used, is_active & is_wasteful & ~undefined[0], *undefined)
         return _Covering(new, urgency, cores, chosen, hunts)
 
@@ -199,14 +205,16 @@ def _most_urgent(urgency: Array, used: Array) -> tuple[Array, Array]:
         return greatest_in_block(so_far, slot, lax.dynamic_slice_in_dim(urgency, slot, size))
 
     start = jnp.full_like(urgency[0], -np.inf), jnp.zeros(urgency.shape[1], jnp.int32)
-    return _over_blocks(read, start, used, size)
+    return _over_blocks(read, start, used, len(urgency))
 
 
 def _block(slots: int) -> int:
     return slots if on_accelerator() else max(_BLOCK, slots // 32)
 
 
-def _over_blocks(read: Callable[[T, Array], T], start: T, used: Array, size: int) -> T:
+def _over_blocks(read: Callable[[T, Array], T], start: T, used: Array, slots: int) -> T:
+    if (size := _block(slots)) == slots:
+        return read(start, jnp.int32(0))
     return while_loop(
         lambda carry: carry[0] < used,
         lambda carry: (carry[0] + size, read(carry[1], carry[0])),

@@ -21,11 +21,11 @@ from jaxreject._jax.arrays import (
     blank,
     choose,
     detach,
-    on_accelerator,
     power_of_two_above,
     take,
 )
 from jaxreject._jax.compiling import compiled_hot, is_eager
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import fenced_vmap, materialize
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.ranks import Ranks

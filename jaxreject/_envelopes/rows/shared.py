@@ -21,10 +21,10 @@ from jaxreject._jax.arrays import (
     blank,
     choose,
     is_float,
-    on_accelerator,
     power_of_two_above,
     take,
 )
+from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import cond, while_loop
 from jaxreject._jax.ranks import Ranks, count_at_most

@@ -22,6 +22,7 @@ from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import fenced, materialize
+from jaxreject._jax.ranks import search
 from jaxreject._jax.words import Words
 from jaxreject._status import Cause
 
@@ -115,13 +116,14 @@ class RowTable(NamedTuple):
             return take(self.ends, slot * width + lanes)
 
         def halve(done: Array, slot: Array) -> Array:
-            ahead = slot + (slots >> (done + 1)).astype(jnp.int32)
+            ahead = slot + jnp.int32(slots >> (done + 1))
             return jnp.where(end(ahead - 1) <= word, ahead, slot)
 
         start = 0 * (end(0 * lanes) <= word).astype(jnp.int32)  # typed as the result is
-        slot = lax.fori_loop(jnp.int32(0), slots.bit_length() - 1, halve, start)
+        slot = search(slots.bit_length() - 1, halve, start)
         before = jnp.where(slot > 0, end(jnp.maximum(slot - 1, 0)), 0)
-        return slot, jnp.where((word < end(slot)) & (end(slot) < TOTAL), end(slot) - before, 0)
+        is_in_a_cell = (word < end(slot)) & (end(slot) < np.uint32(TOTAL))
+        return slot, jnp.where(is_in_a_cell, end(slot) - before, 0)
 
 
 def attempt_in(

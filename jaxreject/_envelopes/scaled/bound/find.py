@@ -16,6 +16,7 @@ from jaxreject._envelopes.scaled.bound.estimate import (
 )
 from jaxreject._envelopes.scaled.bound.space import Check, Space, first_fault, ravel, unravel
 from jaxreject._envelopes.scaled.bound.support import uncovered_point, unvisited_point
+from jaxreject._jax.ahead import recalled
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.hosting import hosted, kernel
 from jaxreject._jax.words import Source, Words
@@ -25,6 +26,7 @@ from jaxreject._status import Cause, Fault
 _TOLERANCE = 0.01
 
 
+@recalled
 @hosted
 @jax.default_matmul_precision("highest")
 def search_bound(key: Array, target: Target, proposal: Proposal) -> tuple[Array, Array, Fault]:

@@ -21,6 +21,7 @@ from jaxreject._envelopes.scaled.fit.chart import Chart
 from jaxreject._envelopes.scaled.fit.mixture import FittedEnvelope, FittedMixture
 from jaxreject._envelopes.scaled.fit.modes import charted, find_modes
 from jaxreject._envelopes.scaled.fit.tuning import first_guess, tune
+from jaxreject._jax.ahead import recalled
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.hosting import hosted
 from jaxreject._jax.words import Source, Words
@@ -31,6 +32,7 @@ _MOST_POLE_SHARE = 0.01
 _WIDEST = 2.0**56  # only a density that never falls off is measured to be wider
 
 
+@recalled
 @hosted
 @jax.default_matmul_precision("highest")
 def fit_envelope(
