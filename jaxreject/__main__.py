@@ -1,40 +1,35 @@
-"""`python -m jaxreject`: sample two targets on this device, and report speed and fit."""
+"""Check and time jaxreject's main paths on this device, and print a Markdown report."""
 
+import argparse
+import importlib.metadata
 import math
+import platform
+import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-import jaxreject as rj
+from jaxreject._jax import device
+from jaxreject._jax.arrays import default_float
+from jaxreject._trials import MAIN, SLOW_TO_COMPILE, Trial
 
-_DRAWS = 4_000_000
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 1 << 21, 1 << 24  # in one call
+_CHECKED_DRAWS = 1 << 21
+_REPEATS = 3
+_LAST_START = 35  # seconds, so that a default run ends within a minute
 _FALSE_ALARM = 1e-5
 _GRID_POINTS = 2000
+_COLUMNS = ("Path", "Draws", "First call (s)", "ns per draw", "KS distance", "p-value", "Check")
+_WIDTHS = (18, 10, 14, 11, 11, 7, 7)
 
 
-def _triangle(x: Array) -> Array:
-    return jnp.log(jnp.minimum(x, 1 - x))
-
-
-def _triangle_cdf(x: float) -> float:
-    return 2 * x**2 if x < 0.5 else 1 - 2 * (1 - x) ** 2
-
-
-def _gamma(x: Array) -> Array:
-    return 1.5 * jnp.log(x) - x
-
-
-def _gamma_cdf(x: float) -> float:
-    return math.erf(math.sqrt(x)) - 2 * math.sqrt(x / math.pi) * math.exp(-x) * (1 + 2 * x / 3)
-
-
-def _goodness_of_fit(draws: Array, cdf: Callable[[float], float]) -> tuple[float, float]:
+def _goodness_of_fit(draws: np.ndarray, cdf: Callable[[float], float]) -> tuple[float, float]:
     """The Kolmogorov-Smirnov distance, taken at evenly spaced ranks, and its p-value."""
+    if not np.isfinite(draws).all():
+        return 1.0, 0.0
     ordered = np.sort(draws)
     ranks = np.linspace(0, len(ordered) - 1, _GRID_POINTS).astype(int)
     distance = max(abs(cdf(float(ordered[rank])) - (rank + 0.5) / len(ordered)) for rank in ranks)
@@ -44,32 +39,72 @@ def _goodness_of_fit(draws: Array, cdf: Callable[[float], float]) -> tuple[float
     return distance, min(2 * sum(terms), 1.0)
 
 
-def main() -> int:
-    device = jax.devices()[0]
-    print(f"device: {device.platform} ({device.device_kind}), JAX {jax.__version__}")
-    print(f"{_DRAWS:,} draws of each target, from its log-density alone\n")
-    print("target    first call  draws per second  acceptance rate  KS distance  p-value")
-    targets = [
-        ("triangle", _triangle, (0, 1), _triangle_cdf),
-        ("gamma", _gamma, (0, math.inf), _gamma_cdf),
+def _measure(trial: Trial) -> list[str]:
+    """A row of the report, without the name."""
+    numbers = _ACCELERATOR_NUMBERS if device.on_accelerator() else _CPU_NUMBERS
+    keys = list(jax.random.split(jax.random.key(0), 1 + _REPEATS))
+    times = [time.perf_counter()]
+    draw = trial.prepare(numbers // trial.numbers)
+    for key in keys:
+        draws = jax.block_until_ready(draw(key))
+        times.append(time.perf_counter())
+    first, *later = np.diff(times)
+    checked = np.asarray(draws)[:: -(-len(draws) // _CHECKED_DRAWS)].astype(float)
+    distance, p_value = _goodness_of_fit(trial.statistic(checked), trial.cdf)
+    figures = [f"{len(draws):,}", f"{first:.1f}", f"{min(later) / len(draws) * 1e9:.3g}"]
+    return [
+        *figures,
+        f"{distance:.5f}",
+        f"{p_value:.2f}",
+        "ok" if p_value > _FALSE_ALARM else "FAILED",
     ]
-    all_fit = True
-    for seed, (name, log_density, domain, cdf) in enumerate(targets):
-        seconds = []
-        for key in jax.random.split(jax.random.key(seed), 6):
-            begin = time.perf_counter()
-            result = jax.block_until_ready(rj.sample(key, log_density, _DRAWS, domain=domain))
-            seconds.append(time.perf_counter() - begin)
-        distance, p_value = _goodness_of_fit(result.samples, cdf)
-        all_fit &= p_value > _FALSE_ALARM
-        print(
-            f"{name:<9} {seconds[0]:>8.1f} s  {_DRAWS / np.median(seconds[1:]):>16,.0f}  "
-            f"{float(result.acceptance_rate):>15.5f}  {distance:>11.5f}  {p_value:>7.2f}"
-        )
-    if not all_fit:
-        print("\nThe draws do not fit their target on this device.", file=sys.stderr)
-    return 0 if all_fit else 1
+
+
+def _print_row(cells: Sequence[str]) -> None:
+    print("|", " | ".join(map(str.ljust, cells, _WIDTHS)), "|", flush=True)
+
+
+def _setting() -> str:
+    wanted, found = (
+        re.compile("jax|jaxlib|jaxreject|libtpu|jax.*plugin"),
+        importlib.metadata.distributions(),
+    )
+    versions = {f"{x.name} {x.version}" for x in found if wanted.fullmatch(x.name or "")}
+    return (
+        "device: {} ({})".format(*device.current())
+        + f" x {jax.local_device_count()}, draws in {default_float()}\n\n"
+        + f"Python {platform.python_version()} on {platform.system()} {platform.machine()}, "
+        + ", ".join(sorted(versions))
+    )
+
+
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser(prog="python -m jaxreject", description=__doc__)
+    slow_names = "; ".join(trial.name for trial in SLOW_TO_COMPILE)
+    parser.add_argument(
+        "--all", action="store_true", help=f"take the time to also run: {slow_names}"
+    )
+    runs_all, begin = parser.parse_args(arguments).all, time.perf_counter()
+    print(_setting(), end="\n\n")
+    _print_row(_COLUMNS)
+    _print_row(["-" * width for width in _WIDTHS])
+    failures = []
+    for trial in MAIN + SLOW_TO_COMPILE * runs_all:
+        if not runs_all and time.perf_counter() - begin > _LAST_START:
+            _print_row([trial.name, *[""] * 5, "skipped"])
+            continue
+        try:
+            row, failure = _measure(trial), "the draws do not fit their target."
+        except Exception as error:  # the other paths still belong in the report
+            row, failure = [*[""] * 5, "FAILED"], f"{type(error).__name__}: {error}"
+        _print_row([trial.name, *row])
+        failures += [f"- {trial.name}: {failure}"] * (row[-1] != "ok")
+    print("\nThe first call includes building and compiling. Times are the best of three more.")
+    if not runs_all:
+        print("With --all, more paths are run and none is skipped for lack of time.")
+    print("\n" + ("\n".join(failures) or "No check failed."))
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -3,11 +3,12 @@
 import ast
 import collections
 import pathlib
+import re
 
 import jaxreject
 
 ROOT = pathlib.Path(jaxreject.__file__).parent
-PUBLIC = ["__main__", "numpyro", "plot", "proposals", "__init__"]
+PUBLIC = ["__main__", "_trials", "numpyro", "plot", "proposals", "__init__"]
 PRIVATE = "_api _autodiff _envelopes _proposals _result _engine _density _intervals _status _jax"
 LAYERS = [*PUBLIC, *PRIVATE.split()]
 MODULES = {path.relative_to(ROOT).with_suffix(""): path for path in ROOT.rglob("*.py")}
@@ -47,3 +48,11 @@ def test_no_two_classes_share_a_name():
     names = [node.name for path in MODULES.values() for node in nodes(path, ast.ClassDef)]
     counts = collections.Counter(name.lstrip("_") for name in names)
     assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_one_module_knows_the_device():
+    asks = re.compile(r"default_backend|device_kind|platform_dependent|jax\.devices|\.platform\b")
+    askers = [
+        module.as_posix() for module, path in MODULES.items() if asks.search(path.read_text())
+    ]
+    assert askers == ["_jax/device"]
