@@ -40,7 +40,7 @@ _OWN_WORDS, _FULL_WORDS = 1, 2
 _MOST_ATTEMPTS = 1024  # at the least rate that is sound, all fail with odds of e^-40
 _STEP_OPERATIONS = 1 << 16
 _MOST_PIECES = 1 << 21  # in all the lanes of an accelerator: about 200 MB
-_UNSHARED = 1 / 512  # of the rows, which buckets usually leave to be served alone
+_UNSHARED = 1 / 1024  # of the rows, which buckets usually leave to be served alone
 _SURELY_HIDDEN = 1e-2  # of the roofs' mass: ten times what the full rules allow at a pole
 
 
