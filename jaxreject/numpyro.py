@@ -20,7 +20,9 @@ from jaxreject._density.family import Columns
 from jaxreject._density.precision import PRECISIONS, make_targets, with_tangents_of
 from jaxreject._density.target import LogDensity, check_args
 from jaxreject._density.tracing import Traced
+from jaxreject._jax.ahead import built_ahead
 from jaxreject._jax.arrays import as_array, as_float, default_float, detach, is_traced, take
+from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.pytrees import Skeleton, is_array
 from jaxreject._jax.rules import with_rule
 from jaxreject._jax.wide import unseal
@@ -65,6 +67,7 @@ class Density(Distribution):
     pytree_data_fields = ("_function", "_args", "_ends")
     pytree_aux_fields = ("_bounded", "_log_concave", "_max_cells", "_precision")
 
+    @with_checks_off
     def __init__(
         self,
         log_density: LogDensity,
@@ -78,18 +81,11 @@ class Density(Distribution):
     ) -> None:
         if log_concave and max_cells is not None:
             raise TypeError("max_cells does not apply with log_concave. Leave one of them out.")
-        ends = tuple(as_float(end, "Each end of domain") for end in domain_ends(domain))
+        self._function, self._args, self._ends = _leaves(log_density, domain, args, precision)
         self._bounded = tuple(None if is_traced(end) else _is_finite(end) for end in domain)
-        skeleton, arrays = Skeleton.of(check_args(args), is_array)
-        self._args, self._ends = tuple(as_array(jnp.asarray(x)) for x in arrays), ends
         self._log_concave = log_concave
         self._max_cells = _CELLS if max_cells is None else max_cells
-        # Traced here, so that any tracers that it closes over become leaves of this pytree.
-        point = jax.ShapeDtypeStruct((), default_float())
-        like = skeleton.filled([np.zeros((), leaf.dtype) for leaf in self._args])
-        visible, exact = make_targets(log_density, point, like, None, precision)
-        self._function = visible.function, exact.function
-        self._precision = PRECISIONS[exact.function.formula.x64]
+        self._precision = PRECISIONS[self._function[1].formula.x64]
         super().__init__(batch_shape=self._parameter_shape(), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
@@ -101,6 +97,7 @@ class Density(Distribution):
             return constraints.interval(low, high) if has_high else constraints.greater_than(low)
         return constraints.less_than(high) if has_high else constraints.real
 
+    @with_checks_off
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         key, shape = check_key(key), (*sample_shape, *self.batch_shape)
         envelopes = math.prod(self._parameter_shape())
@@ -153,6 +150,7 @@ class Density(Distribution):
             _call, ends, args=args, max_cells=self._max_cells, precision=self._precision
         )
 
+    @with_checks_off
     def _per_envelope(self, use: Callable[..., Array], value: ArrayLike, keys: Any = None) -> Array:
         """Call `use(sampler, key, points)` once per envelope, on all the points that it serves."""
         own = self._parameter_shape()
@@ -162,17 +160,32 @@ class Density(Distribution):
         points = jnp.broadcast_to(jnp.asarray(value), shape).transpose(order)
         if not points.size:
             return jnp.zeros(shape, default_float())
-        parameters = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, own).ravel(), (self._args, self._ends)
-        )
-        lanes = (parameters, keys, points.reshape(math.prod(own), -1))
-
-        def lane(parameters: Any, key: Any, points: Array) -> Array:
-            return use(self._sampler(*parameters), key, points)
-
-        # A single envelope stays out of vmap, where a failure could not raise.
-        rows = lane(*take(lanes, 0)) if math.prod(own) == 1 else jax.vmap(lane)(*lanes)
+        lanes = (keys, points.reshape(math.prod(own), -1))
+        if math.prod(own) == 1:  # it stays out of vmap, where a failure could not raise
+            rows = use(_only_sampler(self), *take(lanes, 0))
+        else:
+            each = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, own).ravel(), (self._args, self._ends)
+            )
+            rows = jax.vmap(lambda one, *lane: use(self._sampler(*one), *lane))(each, *lanes)
         return rows.reshape(points.shape).transpose(np.argsort(order).tolist())
+
+
+@built_ahead
+def _leaves(log_density: LogDensity, domain: Any, args: Any, precision: Any) -> tuple[Any, ...]:
+    """The function is traced here, so that any tracers that it closes over become leaves."""
+    ends = tuple(as_float(end, "Each end of domain") for end in domain_ends(domain))
+    skeleton, arrays = Skeleton.of(check_args(args), is_array)
+    arrays = tuple(as_array(jnp.asarray(x)) for x in arrays)
+    point = jax.ShapeDtypeStruct((), default_float())
+    like = skeleton.filled([np.zeros((), leaf.dtype) for leaf in arrays])
+    visible, exact = make_targets(log_density, point, like, None, precision)
+    return (visible.function, exact.function), arrays, ends
+
+
+@built_ahead
+def _only_sampler(density: Density) -> Sampler:
+    return density._sampler(*jax.tree.map(lambda x: x.reshape(()), (density._args, density._ends)))
 
 
 def _tangent_of_draws(draws: Array, density: Density, tangents: list[Any]) -> list[Array]:

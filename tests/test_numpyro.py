@@ -104,7 +104,7 @@ def test_it_is_a_pytree_even_with_closed_over_tracers():
 
 def test_observations_share_one_envelope():
     law = Density(gamma, (1, 4), args=(2.0, 1.0), max_cells=64).expand([777])
-    program = jax.jit(law.log_prob).lower(jnp.full(777, 2.0)).as_text()
+    program = jax.jit(type(law).log_prob).lower(law, jnp.full(777, 2.0)).as_text()
     assert "<64x" in program and "<777x64x" not in program
 
 
@@ -157,3 +157,19 @@ def test_a_large_batch_is_drawn_row_by_row_and_keeps_its_derivative(key):
     shapes = jnp.linspace(1, 10, 256)
     draws, slopes = jax.jit(lambda a: jax.jvp(lambda a: draw(a, 1)[0], (a,), (a * 0 + 1,)))(shapes)
     np.testing.assert_allclose(slopes, jax.lax.random_gamma_grad(shapes, draws), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_fixed_density_is_built_ahead_with_any_check_on(key):
+    def use(key, x):
+        density = Density(lambda x, mean: -((x - mean) ** 2) / 2, (-1, 1), args=(0.5,))
+        return density.sample(key, (3,)), jax.grad(density.log_prob)(x)
+
+    x = jnp.zeros(())
+    assert "prove_envelope" not in jax.jit(use).lower(key, x).as_text()
+    draws, slope = jax.jit(use)(key, x)
+    with jax.debug_infs(True), jax.transfer_guard("disallow"):
+        eager = Density(lambda x, mean: -((x - mean) ** 2) / 2, (-1, 1), args=(0.5,)).sample(
+            key, (3,)
+        )
+    np.testing.assert_allclose([*draws, slope], [*eager, 0.5], rtol=1e-5)
