@@ -91,22 +91,28 @@ class Sampler(Struct):
         found = self._envelope.describe() if self._target.dimension > 1 else ""
         return f"Sampler({fields}, precision={self.precision}{f', found={found!r}' * bool(found)})"
 
+    @property
+    def _rests_on_rounding(self) -> bool:
+        """Whether the envelope holds only for the arithmetic in which it was built."""
+        is_proved = self.guarantee is Guarantee.PROVED and self._envelope.has_density
+        return is_proved or self._exact_target is not None
+
     def _parts(self) -> Parts:
         """All that a compiled program needs, once it is known to suit this call."""
-        target, exact = self._target, self._exact_target
+        target = self._target
         if target.users_x64 != has_x64():
             raise TypeError(
                 f"This sampler was built in {PRECISIONS[target.users_x64]}, but JAX's default "
                 f"float is now {default_float()}. Build it again under the current x64 setting."
             )
         parts = vars(self).get("_checked_parts") or self._check_parts()
-        if exact is None or not has_x64() or is_eager():
+        if not (has_x64() and self._rests_on_rounding) or is_eager():
             return parts
         return parts._replace(is_stale=not_for_a_tpu(parts.is_stale))
 
     def _check_parts(self) -> Parts:
         target, exact = self._target, self._exact_target
-        if exact is not None and target.function.formula.x64:
+        if self._rests_on_rounding and target.function.formula.x64:
             require_float64()
         if lanes := target.function.is_parameter.shape[:-1]:
             raise TypeError(

@@ -18,6 +18,7 @@ from jaxreject._jax.ahead import built_ahead, warn
 from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced
 from jaxreject._jax.compiling import is_eager
 from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.wide import has_x64, not_for_a_tpu
 from jaxreject._jax.words import check_key
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
@@ -62,6 +63,7 @@ def find_bound(
     found, is_widened = _search(key, log_density, proposal, args, domain, precision, throw)
     # Under `jit` the bound is traced even if it was found ahead, so a failure stays a status.
     log_bound, proved = found if is_eager() else lax.optimization_barrier(found)
+    log_bound = not_for_a_tpu(log_bound) if has_x64() and is_traced(log_bound) else log_bound
     known = not is_traced(proved) and bool(proved)
     return Bound(log_bound, Guarantee.PROVED if known else Guarantee.ESTIMATED, is_widened)
 

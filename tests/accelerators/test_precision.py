@@ -48,6 +48,17 @@ def test_nor_exported_for_one(key, dtype):
         )
 
 
+@pytest.mark.slow
+def test_nor_is_a_bound_that_was_proved_with_x64_on(key, float64):
+    proposal = rj.proposals.Cauchy()
+    sampler = rj.from_proposal(targets.normal, proposal, PROOFS["find_bound"](key))
+    with branches_for("v6e"), pytest.raises(ValueError, match="TPU only imitates"):
+        sampler.sample(key, 3)
+    draw = jax.jit(lambda key: rj.sample(key, targets.normal, 3, proposal=proposal).samples)
+    with pytest.raises(ValueError, match="TPU only imitates"):
+        jax.export.export(draw, platforms=["tpu"])(key)
+
+
 def test_beside_a_tpu_float64_is_left_to_a_given_bound_and_to_the_host(key):
     with branches_for("v6e"):
         with jax.default_device(jax.local_devices()[0]):
