@@ -20,6 +20,7 @@ import jax
 from matplotlib.figure import Figure
 
 from benchmarks.harness import OTHER_PYTHONS, Table
+from jaxreject._jax import device
 
 SECTIONS = {
     "drawing": "From the density alone",
@@ -27,6 +28,7 @@ SECTIONS = {
     "long_run": "Exactness",
     "waiting": "Set-up",
     "set_up": "",
+    "inside_jit": "",
     "formulas": "Scientific formulas and quantiles",
     "given_proposal": "A given proposal",
     "proved_rows": "One draw per parameter set",
@@ -36,6 +38,7 @@ SECTIONS = {
     "higher_dimensions": "",
     "literature": "The literature's targets",
     "scale": "Streams and devices",
+    "accelerators": "",
 }
 VECTOR_WIDTHS = {
     "avx512f": "512-bit vectors (AVX-512)",
@@ -63,13 +66,13 @@ machine, so compare within a table.
 
 
 def machine() -> str:
-    device, info = jax.devices()[0], pathlib.Path("/proc/cpuinfo")
+    info = pathlib.Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     hardware = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
     flags = set(info.read_text().split()) if info.exists() else set()
     if vectors := [name for flag, name in VECTOR_WIDTHS.items() if flag in flags]:
         hardware += f" with {vectors[0]}"
-    hardware += ", no accelerator" if device.platform == "cpu" else f", {device.device_kind}"
+    hardware += f", {device.current().kind}" if device.on_accelerator() else ", no accelerator"
     names = ("jax", "numpy", "scipy", "numba")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
     return f"Measured on {hardware}, with Python {platform.python_version()}, {versions}."
