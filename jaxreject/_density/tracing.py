@@ -139,7 +139,8 @@ def _in_float64(closed: Any, output: PyTree, like: PyTree) -> tuple[Any, PyTree]
 def _is_structural(op: str, place: int, number: np.ndarray) -> bool:
     """Whether an interval rule needs to see it: a mask, a guard or a whole exponent."""
     is_exponent = op == "pow" and place == 1 and number == np.floor(number.real)
-    return bool(is_exponent or op == "select_n" or number.dtype == bool or not np.isfinite(number))
+    is_guard = op == "select_n" or (op == "broadcast_in_dim" and number == 0)
+    return bool(is_exponent or is_guard or number.dtype == bool or not np.isfinite(number))
 
 
 def _trace_again(

@@ -23,6 +23,12 @@ def _mark(name: str) -> Primitive:
 
 
 _EITHER_ZERO, _FADDEEVA, _LEGENDRE = map(_mark, ("either_zero", "faddeeva", "legendre"))
+_HYPOT = _mark("hypot")
+
+
+def hypot(x: Array, y: Array) -> Array:
+    """The root of the squares, with a rule for where they leave the range though it does not."""
+    return _HYPOT.bind(jnp.sqrt(x * x + y * y), x, y)
 
 
 class Complex(NamedTuple):
@@ -34,7 +40,7 @@ class Complex(NamedTuple):
 
     @staticmethod
     def of(re: Array, im: Array) -> "Complex":
-        return Complex(re, im, jnp.sqrt(re * re + im * im))
+        return Complex(re, im, hypot(re, im))
 
     @staticmethod
     def polar(size: Array, angle: Array) -> "Complex":
@@ -68,9 +74,9 @@ def _multiply(a: Complex, b: Complex) -> Complex:
 
 def _divide(a: Complex, b: Complex) -> Complex:
     """XLA scales first, so a zero in its result may have the other sign."""
-    norm = b.re * b.re + b.im * b.im
-    re, im = a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im
-    return Complex(re / norm, _EITHER_ZERO.bind(im / norm), a.size / b.size)
+    cos, sin = b.re / b.size, b.im / b.size
+    re, im = a.re * cos + a.im * sin, a.im * cos - a.re * sin
+    return Complex(re / b.size, _EITHER_ZERO.bind(im / b.size), a.size / b.size)
 
 
 def _integer_power(z: Complex, n: int) -> Complex:
@@ -129,6 +135,20 @@ def _cosh(z: Complex) -> Complex:
     return Complex.of(jnp.cosh(z.re) * jnp.cos(z.im), _half_difference(z.re) * jnp.sin(z.im))
 
 
+def _tanh(z: Complex) -> Complex:
+    """Not sinh / cosh, which overflow where tanh is simply 1."""
+    t, decay = jnp.tanh(z.re), jnp.exp(-2 * abs(z.re))
+    sech_squared, sin, cos = 4 * decay / (1 + decay) ** 2, jnp.sin(z.im), jnp.cos(z.im)
+    above, below = (t * t + sech_squared * x**2 for x in (sin, cos))
+    im = _EITHER_ZERO.bind(sech_squared * sin * cos / below)
+    return Complex(t / below, im, jnp.sqrt(above / below))
+
+
+def _tan(z: Complex) -> Complex:
+    turned = _tanh(Complex(z.im, z.re, z.size))
+    return Complex(turned.im, _EITHER_ZERO.bind(turned.re), turned.size)
+
+
 def faddeeva(*operands: Any) -> Complex:
     """`wofz`. Its rule is for the upper half-plane, and a reflection gives the rest."""
     z = operands[-1]
@@ -171,10 +191,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log1p": lambda z: _log(_shifted(z, 1)),
     "sin": _sin,
     "cos": _cos,
-    "tan": lambda z: _divide(_sin(z), _cos(z)),
+    "tan": _tan,
     "sinh": _sinh,
     "cosh": _cosh,
-    "tanh": lambda z: _divide(_sinh(z), _cosh(z)),
+    "tanh": _tanh,
     "eq": _equal,
     "ne": lambda a, b: ~_equal(a, b),
 }

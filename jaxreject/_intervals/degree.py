@@ -40,7 +40,7 @@ def _degree(dependence: Dependence, node: Node, degrees: dict[Node, float]) -> f
     if node.op in ("mul", "dot_general"):
         return sum(inner)
     if _is_square(node):
-        base = node.args[0]
+        base = node.args[0].args[0] if node.args[0].op == "hypot" else node.args[0]
         if base.op in ("sqrt", "abs"):  # as in norm(x) ** 2
             return degrees[base.args[0]] * (1 if base.op == "sqrt" else 2)
         return 2 * inner[0]

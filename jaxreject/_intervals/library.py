@@ -85,7 +85,7 @@ def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     """A function with the call's value that is easier to bound. Complex arrays are `Complex`."""
     name = _name(eqn, args)
     if name == "hypot" and all(arg.dependent and arg.dtype.kind == "f" for arg in args):
-        return lambda x, y: jnp.sqrt(x * x + y * y)
+        return complexes.hypot
     if name in ("igamma", "igammac"):
         return getattr(lax, name)
     if name == "wofz" and args[-1].dependent:

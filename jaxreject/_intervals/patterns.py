@@ -124,6 +124,17 @@ def _softmax(graph: Graph, node: Node) -> Node | None:
     return logs and graph.apply("exp", [logs], node)
 
 
+def _share(graph: Graph, node: Node) -> Node | None:
+    """x / sum(x)."""
+    x, (total, index) = node.args[0], _unbroadcast(node.args[1])
+    if total.op != "reduce_sum" or total.args[0] is not x or x.dtype.kind != "f":
+        return None
+    axes = tuple(total.params["axes"])
+    if x.shape != node.shape or not _spreads_back(index, x.shape, axes):
+        return None
+    return graph.apply("share", [node, x], node, axes=axes)
+
+
 def _logaddexp(graph: Graph, node: Node) -> Node | None:
     """where(isnan(a - b), a + b, max(a, b) + log1p(exp(-|a - b|)))."""
     if len(node.args) != 3:
@@ -269,7 +280,7 @@ def _quadratic_form(graph: Graph, node: Node) -> Node | None:
 _PATTERNS: dict[str, Callable[[Graph, Node], Node | None]] = {
     "add": _logsumexp,
     "sub": _log_softmax,
-    "div": _softmax,
+    "div": lambda graph, node: _softmax(graph, node) or _share(graph, node),
     "mul": _square,
     "select_n": _select,
     "and": _short_circuit,

@@ -117,3 +117,20 @@ def polynomial(x: Span, *coefficients: Span) -> Span:
 def one_minus_square(x: Span) -> Span:
     one = sp.constant(np.ones((), x.lo.dtype))
     return sp.widen(ar.subtract(one, ar.square(x)), 2 * fl.epsilon(x.lo))
+
+
+def hypot(root: Span, x: Span, y: Span) -> Span:
+    """`root` is sqrt(x^2 + y^2). JAX scales first, so a square may leave the range."""
+    x, y = sp.tighten(x), sp.tighten(y)
+    error, least_size = 8 * fl.library_epsilon(x.lo), 4 * fl.tiny(x.lo) ** 0.5
+    lo = fl.down(jnp.hypot(ar.least_magnitude(x), ar.least_magnitude(y)), error)
+    hi = fl.up(jnp.hypot(x.magnitude, y.magnitude), error)
+    is_out = (hi > 1 / least_size) | (hi < least_size / fl.epsilon(hi))
+    own = Span(lo, hi).flagged(
+        x.flags, y.flags, flag(sp.spilled(hi, x.magnitude, y.magnitude), OVERFLOW)
+    )
+    form = root.form and root.form._replace(radius=where(is_out, INF, root.form.radius))
+    flags = where(is_out, sp.full_flags(own), sp.full_flags(root))
+    return root.replace(
+        lo=where(is_out, lo, root.lo), hi=where(is_out, hi, root.hi), form=form, flags=flags
+    )

@@ -26,7 +26,7 @@ Element = tuple[Node, int]
 
 _IN_ORDER = ("squeeze", "reshape")
 _SAME_SIZE = {*_IN_ORDER, "broadcast_in_dim", "slice", "transpose", "rev", "neg", "abs"}
-_SAME_SIZE |= {"same_value", "quadratic_form", "bounded"}
+_SAME_SIZE |= {"same_value", "quadratic_form", "bounded", "hypot", "share"}
 _GENTLE = ("sin", "tanh", "atan", "asinh", "erf", "library.dawsn")  # |f(u)| <= 1.13 |u|
 _CANCELLING = 4.0  # for a difference from 1 that has lost nearly all of its digits
 _DEEPEST = 24

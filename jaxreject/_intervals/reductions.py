@@ -172,3 +172,18 @@ def sort(x: Span, axis: int) -> Span:
     flags = None if flags is None else jnp.expand_dims(flags & ~VOID, axis)
     hi = where(x.has(NAN), INF, x.hi) if fl.is_float(x.hi) else x.hi
     return Span(jnp.sort(x.lo, axis), jnp.sort(hi, axis), flags=flags)
+
+
+def share(quotient: Span, x: Span, axes: Axes) -> Span:
+    """`quotient` is x / sum(x). It rises with its own term, and falls with the others.
+
+    Step by step, a recursion that normalises would widen its bounds by a factor at every step.
+    """
+    x = sp.expand(sp.tighten(x), quotient.shape)
+    error = (2 * fl.sum_error(count(x, axes)) + 4) * fl.epsilon(x.lo) + 2 * fl.quotient_error(x.lo)
+    least, most = (jnp.sum(end, axes, keepdims=True) for end in (x.lo, x.hi))
+    lo = fl.down(x.lo / (x.lo + (fl.up(most, error) - x.hi)), error)
+    hi = fl.up(x.hi / (x.hi + fl.maximum(fl.down(least, error) - x.lo, 0.0)), error)
+    holds = jnp.all(x.lo >= 0, axes, keepdims=True) & (most < 0.25 / fl.tiny(most))
+    lo = where(holds & (lo > quotient.lo), lo, quotient.lo)
+    return quotient.replace(lo=lo, hi=where(holds & (hi < quotient.hi), hi, quotient.hi))

@@ -124,6 +124,7 @@ _FLOAT: dict[str, Rule] = {
     "polygamma": convex.polygamma,
     "zeta": convex.zeta,
     "bounded": pw.bounded,
+    "hypot": powers.hypot,
     "either_zero": pw.either_zero,
     "library.signbit": pw.signbit,
     "log2": lambda x: el.in_units(el.log(x), 1 / np.log(2)),
@@ -295,6 +296,7 @@ _GENERAL: dict[str, Rule] = {
     "logsumexp": _with_params(logsumexp.logsumexp),
     "weighted_logsumexp": _with_params(logsumexp.weighted_logsumexp),
     "log_softmax": _with_params(logsumexp.log_softmax),
+    "share": _with_params(rd.share),
     "provided_equal": _with_params(pw.provided_equal),
     "if_whole": _with_params(pw.if_whole),
     "library.interp": _interp,
@@ -308,7 +310,7 @@ _GENERAL: dict[str, Rule] = {
 # Each element of their result depends on that element alone of each operand that is not constant.
 ELEMENTWISE = {*_FLOAT, *_INTEGER, *_BOOLEAN, "convert_element_type", "integer_pow", "round"}
 ELEMENTWISE |= {"provided_equal", "if_whole", "library.interp", "library.searchsorted"}
-ELEMENTWISE |= {"faddeeva"}
+ELEMENTWISE |= {"faddeeva", "share"}
 
 # These keep a zero or an infinity as it is, so they need not look for one that is gone.
 _PASSING = {"neg", "abs", "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "slice"}

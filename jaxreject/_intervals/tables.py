@@ -69,6 +69,10 @@ def interp(x: Span, knots: Array, values: Array, left: Array | None, right: Arra
     hi = fl.maximum(*ends, where(last > first, most, -INF)) + error
     lo = where(is_broken, floor, where(floor >= 0, fl.maximum(lo, 0.0), lo))
     hi = where(is_broken, ceiling, where(ceiling == 0, 0.0, hi))
+    # Wholly beyond an end, the value is the one given for there, even if that is infinite.
+    for is_beyond, (value,) in zip((x.hi < knots[0], x.lo > knots[-1]), outside, strict=True):
+        is_beyond &= is_broken & ~jnp.isnan(value)
+        lo, hi = where(is_beyond, value, lo), where(is_beyond, value, hi)
     is_sorted = jnp.all(lengths >= 0)
     # A NaN falls in the last segment, and comes out as a number if that segment is empty.
     unknown = fl.both(x.has(NAN), lengths[-2] <= eps * eps) | ~is_sorted

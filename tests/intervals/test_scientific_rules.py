@@ -52,6 +52,8 @@ GROUPS = {
         "root on its cut": lambda x: jnp.sqrt(1 / (x[0] + 0j)).imag,
         "power on its cut": lambda x: ((x[0] - 1 + 0j) ** 0.5).imag,
         "sine": lambda x: (jnp.sin(x[0] + 1j * x[1]) + jnp.cosh(x[1] - 1j)).imag,
+        "tanh": of_z(jnp.tanh),
+        "tan": of_z(jnp.tan),
         "fill": of_z(lambda z: jnp.take(z * MATRIX[0], jnp.array([1, 5]), fill_value=-2 + 1j)[1]),
         "matrix": of_z(lambda z: (jnp.asarray(MATRIX) @ jnp.stack([z, jnp.angle(z)])).prod()),
     },
@@ -81,6 +83,7 @@ GROUPS = {
         "inverse": lambda x: (3 * x[1] ** 2 - x @ x) * r(x) ** -2,
         "sinc": lambda x: jnp.sin(5 * jnp.hypot(x[0], x[1])) / jnp.hypot(x[0], x[1]),
         "screened": lambda x: (1 - jnp.exp(-2 * r(x))) / r(x) + jnp.log(1 + r(x)) / r(x),
+        "share": lambda x: (lambda w: w / w.sum())(jnp.append(x, 0.3)) @ jnp.array([1.0, -2, 0.5]),
         "unscreened": lambda x: (2 - jnp.exp(-r(x))) / r(x),
     },
     "tables": {
@@ -109,3 +112,19 @@ def test_rules(name, dtype):
     is_narrow = (high - low < 1e-3).all(1) & (low > [1.1, 0.1]).all(1) & (high < [3, 0.9]).all(1)
     lower, upper = found.lower[is_narrow], found.upper[is_narrow]
     assert np.median((upper - lower) / (1 + abs(upper))) < 0.01
+
+
+def test_a_size_is_bounded_where_its_square_leaves_the_range():
+    low, high = random_boxes(np.random.default_rng(6), np.float64, (2,), 2000, far=False)
+    functions = {
+        f"{name} at {scale}": lambda x, f=f, scale=scale: f(scale * x)
+        for name, f in {
+            "hypot": lambda x: jnp.log(jnp.hypot(*x)),
+            "inverse": of_z(jnp.reciprocal),
+        }.items()
+        for scale in (1e-154, 1e-200, 1e154, 1e200)
+    }
+    with precision(np.float64):
+        found = assert_sound(functions, low, high)
+    is_clear = (low > 0.1).all(1) & (high < 9).all(1)
+    assert is_clear.any() and all(np.isfinite(x.upper[is_clear]).all() for x in found.values())
