@@ -52,6 +52,7 @@ class Dependence:
     def __init__(self, point: Node, nodes: list[Node]) -> None:
         self.moves: dict[Node, Move] = {}
         self.lacks_indices = False  # one that does not depend on the point was not known
+        self.lacks_matrices = False  # a product with a constant one was taken to be dense
         self._values: dict[Node, Any] = {}
         self._supports = {point: _union(np.arange(size_of(point)).reshape(*point.shape, 1))}
         for node in nodes:
@@ -67,6 +68,19 @@ class Dependence:
 
     def width(self, node: Node) -> int:
         return int((self.support(node) != NONE).sum(axis=-1).max(initial=0))
+
+    def copy(self, source: Node, elements: np.ndarray) -> Node:
+        """A new node that holds these elements of the source."""
+        node = Node("copy", (source,), {}, elements.shape, source.dtype, True)
+        self.moves[node] = Move((source,), elements)
+        self._supports[node] = self.support(source).reshape(-1, MOST_COORDINATES + 1)[elements]
+        return node
+
+    def apply(self, op: str, args: list[Node], dtype: Any) -> Node:
+        """A new elementwise node, whose operands have one shape."""
+        node = Node(op, tuple(args), {}, args[0].shape, dtype, True)
+        self._supports[node] = _joined(list(map(self.support, args)))
+        return node
 
     def _fold(self, node: Node) -> Any:
         """The value of an index that is made only of known numbers."""
@@ -92,6 +106,7 @@ class Dependence:
             whole = np.broadcast_arrays(*map(self.support, node.args))
             return _along(_joined(whole), node.params["axes"])
         if node.op == "dot_general":
+            self.lacks_matrices |= any(not x.dependent and len(x.shape) == 2 for x in node.args)
             return self._of_product(node)
         if node.op == "gather" and not node.args[0].dependent:
             indices = _along(supports[0], (supports[0].ndim - 2,))

@@ -85,7 +85,10 @@ def _known(value: Array, dtype: Any) -> np.ndarray | None:
 class Graph:
     """Makes nodes, in an order in which they can be evaluated."""
 
-    def __init__(self, is_template: bool = False, longest_unrolled: int = 0) -> None:
+    def __init__(
+        self, is_template: bool = False, longest_unrolled: int = 0, skips_zeros: bool = False
+    ) -> None:
+        self.skips_zeros = skips_zeros  # Whether a product with a sparse matrix is written out.
         self.longest_unrolled = longest_unrolled  # A `scan` of up to so many steps is written out.
         self.is_template = is_template  # Whether its expressions are left as they are written.
         self.nodes: list[Node] = []

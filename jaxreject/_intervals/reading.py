@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreject._intervals import complexes, inlined, library, patterns, ratios
+from jaxreject._intervals import complexes, inlined, library, patterns, ratios, sparse
 from jaxreject._intervals.complexes import Complex
 from jaxreject._intervals.graph import Graph, Node
 from jaxreject._jax.jaxprs import CALLS, VARYING_CASTS, called_jaxpr, replay, scan_carries
@@ -59,6 +59,8 @@ def _nodes_for(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
             return _through(graph, in_reals, args)
         if is_complex:
             op, args = f"complex {op}", [part for arg in args for part in _parts(graph, arg)]
+        if op == "dot_general" and graph.skips_zeros and (plainer := sparse.product(eqn, args)):
+            return _through(graph, plainer, args)
         if op == "custom_linear_solve":
             lengths = eqn.params["const_lengths"]
             start = lengths.matvec + lengths.vecmat

@@ -34,7 +34,7 @@ class Terms:
 
     def __init__(self, fn: Callable[[Array], Array], point: jax.ShapeDtypeStruct) -> None:
         closed = jax.make_jaxpr(lambda x: fn(x))(point)
-        self._graph = Graph(longest_unrolled=2 * point.size)
+        self._graph = Graph(longest_unrolled=2 * point.size, skips_zeros=True)
         self._point, self._dtype = self._graph.variable(None, point), closed.out_avals[0].dtype
         with for_bounding():
             (output,) = read_jaxpr(self._graph, closed, [self._point])
@@ -42,6 +42,7 @@ class Terms:
         self._dependence = Dependence(self._point, nodes)
         self._batches = self._batched(split(self._dependence, nodes, output))
         self.lacks_indices = self._dependence.lacks_indices
+        self.lacks_matrices = self._dependence.lacks_matrices
         self.is_quadratic = is_quadratic(self._dependence, nodes)
         self.supports = np.concatenate(
             [

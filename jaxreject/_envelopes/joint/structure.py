@@ -1,5 +1,6 @@
 """What a density's formula shows of its structure, before any of it is run."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,13 @@ import numpy as np
 from jaxreject._density.target import Target
 from jaxreject._envelopes.joint.forest import Forest, Tangle, plant
 from jaxreject._intervals import Terms
+from jaxreject._intervals.sparse import is_sparse
 from jaxreject._jax.arrays import is_traced
 from jaxreject._jax.compiling import remembered
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import Sealed, unseal
 
-# The target's integers that are taken as fixed: the place of each among its leaves, and its bytes.
+# The target's arrays that are taken as fixed: the place of each among its leaves, and its bytes.
 Indices = tuple[tuple[int, bytes], ...]
 
 
@@ -23,15 +25,27 @@ class Structure(NamedTuple):
     is_quadratic: bool
     indices: Indices
     lacks_indices: bool
+    lacks_matrices: bool
 
     def clear_cache(self) -> None:
         """It holds no program."""
 
 
 def find_structure(target: Target) -> Structure:
-    """For a sealed target. Its integers are compiled in only if they index the point."""
+    """For a sealed target. Its numbers are compiled in only if that shows more structure."""
     structure = _structure(target, ())
-    return _structure(target, _known_integers(target)) if structure.lacks_indices else structure
+    if structure.lacks_indices:
+        structure = _structure(target, _fixed(_known(target), lambda x: x.dtype.kind in "iub"))
+    is_tangled = isinstance(structure.graph, Tangle) and not structure.is_quadratic
+    if not (is_tangled and structure.lacks_matrices):
+        return structure
+    known = _known(target)
+    matrices = [array for array in known.values() if array.ndim == 2]
+    if matrices and not any(map(is_sparse, matrices)):
+        return structure
+    # A smaller array may be a factor of the matrix, or one of its diagonals.
+    sparse = _structure(target, _fixed(known, lambda array: array.ndim < 2 or is_sparse(array)))
+    return sparse if isinstance(sparse.graph, Forest) else structure
 
 
 def find_terms(target: Target, indices: Indices) -> Terms:
@@ -47,7 +61,9 @@ def _structure(target: Target, indices: Indices) -> Structure:
     def study(target: Target) -> None:
         terms = find_terms(unseal(target), indices)
         graph = plant(terms.supports, target.dimension)
-        found.append(Structure(graph, terms.is_quadratic, indices, terms.lacks_indices))
+        found.append(
+            Structure(graph, terms.is_quadratic, indices, terms.lacks_indices, terms.lacks_matrices)
+        )
 
     def make() -> Structure:
         with jax.enable_x64(target.function.formula.x64):
@@ -59,10 +75,15 @@ def _structure(target: Target, indices: Indices) -> Structure:
     return remembered((Structure, structure, *leaves, indices), make, weight=0.1)
 
 
-def _known_integers(target: Target) -> Indices:
+def _known(target: Target) -> dict[int, np.ndarray]:
+    """The function's concrete arrays, by their places among the target's leaves."""
     leaves = jax.tree.leaves((target.function, target.args), lambda node: isinstance(node, Sealed))
-    return tuple(
-        (place, np.asarray(unseal(jax.device_get(leaf))).tobytes())
+    return {
+        place: np.asarray(unseal(jax.device_get(leaf)))
         for place, leaf in enumerate(leaves)
-        if jnp.issubdtype(leaf.dtype, jnp.integer) and not is_traced(leaf)
-    )
+        if not is_traced(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    }
+
+
+def _fixed(known: dict[int, np.ndarray], is_wanted: Callable[[np.ndarray], bool]) -> Indices:
+    return tuple((place, array.tobytes()) for place, array in known.items() if is_wanted(array))
