@@ -8,7 +8,9 @@ import numpy as np
 
 import jaxreject as rj
 from benchmarks.harness import Table
-from jaxreject._envelopes.proved.build import prove_envelope
+from jaxreject._density.cuts import make_root
+from jaxreject._envelopes.proved.refinement import refine
+from jaxreject._jax.hosting import hosted
 from tests import targets
 from tests.checks import assert_mean
 
@@ -22,6 +24,11 @@ CELLS = 512
 CHUNK = 10_000
 
 
+@hosted
+def boxes_bounded(target: Any) -> Any:
+    return refine(target, make_root(target.domain, target.drawn.dtype), CELLS).boxes_bounded
+
+
 def cost_of_a_box(dimension: int) -> int:
     """Two ends, an offset, a radius and a slope per coordinate; and two ordinary probes."""
     return 4 + dimension + 2
@@ -29,7 +36,7 @@ def cost_of_a_box(dimension: int) -> int:
 
 def draws_within(budget: int, log_density: Any, domain: Any, mean: float) -> tuple[int, int]:
     sampler = rj.from_density(log_density, domain, max_cells=CELLS)
-    boxes = int(prove_envelope(sampler._exact_target, capacity=CELLS)[1].boxes_bounded)
+    boxes = int(boxes_bounded(sampler._exact_target))
     spent = set_up = boxes * cost_of_a_box(sampler._target.dimension)
     draws = 0
     for result in sampler.stream(jax.random.key(0), 10**10, chunk_size=CHUNK):

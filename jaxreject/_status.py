@@ -59,6 +59,8 @@ class Cause(enum.IntEnum):
     LOOSE_TERMS = 415
     NOT_DEFINITE = 416
     LOOSE_TILT = 417
+    ROUNDED_OFF_SUPPORT = 418
+    WIDE_BOUNDS = 419
     LIGHT_TAILS = 450
     OUT_OF_REACH = 451
     POLE = 452

@@ -17,8 +17,9 @@ from jaxreject._density.target import LogDensity, Target, make_target
 from jaxreject._envelopes.choice import prove
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
+from jaxreject._envelopes.verdict import warn_of_doubts
 from jaxreject._jax.ahead import built_ahead, is_staged
-from jaxreject._jax.arrays import as_float, detach, is_traced
+from jaxreject._jax.arrays import as_float, detach, is_float, is_traced
 from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
@@ -26,6 +27,7 @@ from jaxreject._result import raise_if_found
 from jaxreject._status import Cause, Guarantee
 
 _MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
+_LOOSE_CELLS = (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL, Cause.WIDE_BOUNDS)
 
 
 @with_checks_off
@@ -96,9 +98,10 @@ def from_density(
         max_cells = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
     others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
     with explained_unbounded("from_density", others, lambda x: log_density(x, *args), point):
-        envelope, advice = prove(target, max_cells, _most_values(domain) if discrete else None)
+        values = None if is_float(point) else _most_values(domain)
+        envelope, advice = prove(target, max_cells, values)
     if throw and not is_traced(envelope) and not is_staged():
-        is_loose = np.isin(envelope.fault.cause, (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL))
+        is_loose = np.isin(envelope.fault.cause, _LOOSE_CELLS)
         raise_if_found(envelope.fault, target, advice * bool(is_loose))
     return Sampler._built_for(visible, envelope, target)
 
@@ -146,9 +149,13 @@ def from_log_concave(
             "jax.vmap for many scalar targets, or from_density or from_fit for a joint one."
         )
     visible, target = make_targets(log_density, point, args, domain, precision)
-    envelope = find_envelope(target, detach(_check_start(start, visible)))
+    start, is_fixed = detach(_check_start(start, visible)), not visible.function.is_parameter.any()
+    checks_data = is_fixed and (target.is_widened or not is_traced(args))
+    envelope, doubts = find_envelope(target, start, checks_data=bool(checks_data))
     if throw:
         raise_if_found(envelope.fault, target)
+    if not is_traced(doubts) and not np.asarray(envelope.fault.cause):
+        warn_of_doubts(target, doubts)
     return Sampler._built_for(visible, envelope, target)
 
 

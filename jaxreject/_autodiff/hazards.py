@@ -16,7 +16,7 @@ from jaxreject._autodiff.quadrature.grid import Grid, shares_beyond
 from jaxreject._autodiff.quadrature.panels import inner_ends
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
-from jaxreject._jax.arrays import PyTree, is_float
+from jaxreject._jax.arrays import PyTree, choose, is_float
 from jaxreject._jax.compiling import compiled
 from jaxreject._jax.pytrees import flatten
 
@@ -81,7 +81,8 @@ def breaks_near_draws(
         return False  # between integers a jump crosses no mass
     chosen = [leaf[np.arange(_LINES) % len(leaf)] for leaf in leaves]
     spreads = [_width(leaf) if is_float(leaf) else leaf[0] for leaf in chosen]
-    points = structure.unflatten(list(map(_lines, chosen, spreads, range(len(chosen)))))
+    atoms = [_is_atom(leaf, len(leaves[0])) for leaf in chosen]
+    points = structure.unflatten(list(map(_lines, chosen, spreads, atoms, range(len(chosen)))))
     if target.domain is not None:
         points = jax.tree.map(_inside, points, *target.domain)
     start, stop = (
@@ -133,11 +134,24 @@ def _width(draws: Array) -> Array:
     return jnp.where(width > 0, width, 1)
 
 
-def _lines(through: Array, spread: Array, seed: int) -> Array:
-    """Axes: station, line, then those of a point."""
+def _is_atom(chosen: Array, draws: int) -> Array:
+    """Whether each value is whole, or is shared with another draw."""
+    index = np.arange(_LINES) % draws
+    is_other = (index[:, None] != index[None]).reshape(_LINES, _LINES, *[1] * (chosen.ndim - 1))
+    return (chosen == jnp.round(chosen)) | jnp.any((chosen[:, None] == chosen[None]) & is_other, 1)
+
+
+def _lines(through: Array, spread: Array, is_atom: Array, seed: int) -> Array:
+    """Axes: station, line, then those of a point.
+
+    A float may hold a count, and moving it would leave the support at once. So the later half of
+    the lines keep such values as they are.
+    """
     if not is_float(through):
         return jnp.broadcast_to(through, (len(_STATIONS), *through.shape))
     directions = irregular(through.shape, through.dtype, seed) * spread[None]
+    keeps_atoms = np.arange(_LINES) >= _LINES // 2
+    directions = choose(keeps_atoms, jnp.where(is_atom, 0, directions), directions)
     stations = _STATIONS.astype(through.dtype).reshape(-1, *[1] * through.ndim)
     return through[None] + stations * directions[None]
 

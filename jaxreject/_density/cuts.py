@@ -32,11 +32,15 @@ class Root(NamedTuple):
         return jnp.any((open_below & (low <= first)) | (open_above & (high >= last)), axis=1)
 
 
+def scalar_reach(drawn: np.dtype) -> float:
+    return 2.0 ** (np.finfo(drawn).maxexp - 2)
+
+
 def make_root(domain: Domain, drawn: np.dtype) -> Root:
     """The reach is that of the dtype in which points are `drawn`."""
     low, high = (jnp.ravel(end) for end in domain)
     if is_float(low):
-        most = 2.0 ** (np.finfo(drawn).maxexp - 2)
+        most = scalar_reach(drawn)
         finite = jnp.maximum(
             *(jnp.where(jnp.isfinite(end), jnp.abs(end), 0) for end in (low, high))
         )

@@ -37,7 +37,23 @@ def point_in(domain: Any, *, discrete: bool = False) -> jax.ShapeDtypeStruct:
         raise ValueError(
             f"The ends of domain must have one shape, got {shapes[0]} and {shapes[1]}."
         )
-    return jax.ShapeDtypeStruct(max(shapes), default_int() if discrete else default_float())
+    return jax.ShapeDtypeStruct(
+        max(shapes), default_int() if _is_set(discrete) else default_float()
+    )
+
+
+def _is_set(discrete: Any) -> bool:
+    """One flag, or one for each coordinate."""
+    flags = np.asarray(False if discrete is None else discrete)
+    if flags.dtype.kind not in "biuf":
+        raise TypeError(f"discrete must be True or False, got {discrete!r}.")
+    if flags.any() and not flags.all():
+        raise ValueError(
+            f"discrete={discrete!r} mixes integers and reals, but a point's coordinates must be of "
+            "one kind. Draw them all as reals, and take jnp.floor of those meant as integers, both "
+            "in log_density and in the draws. Their upper ends must then be one higher."
+        )
+    return bool(flags.any())
 
 
 def parse_domain(domain: Any, point: PyTree) -> Domain:

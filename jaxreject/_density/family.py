@@ -118,7 +118,19 @@ def make_exact_family(
     shared = everywhere if domain is None or callable(domain) else domain
     zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in columns.row()]
     function = columns.of_point_and_row(log_density)
-    visible, exact = make_targets(function, point, zeros, shared, precision)
+    try:
+        visible, exact = make_targets(function, point, zeros, shared, precision)
+    except ValueError as error:
+        if (
+            callable(domain)
+            or point.shape != (columns.rows,)
+            or "return a scalar" not in str(error)
+        ):
+            raise
+        raise ValueError(
+            "The ends of domain have one entry for each row, but they give the shape of ONE point. "
+            "Put them in args, and make domain a function of the row that returns them."
+        ) from error
     domain_of = _domain_of(columns, domain, exact)
     arrays, dtypes = zip(*(_at_rest(x, exact.is_widened) for x in columns.arrays), strict=True)
     family = _family(

@@ -1,8 +1,10 @@
 """The user's log-density, checked and bundled with its arguments and domain."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -154,10 +156,25 @@ def trace_density(
             f"log_density must be a function of one point, got {type(log_density).__name__}. "
             "For a distribution object, pass its log_prob method."
         )
-    with explained_trace_errors("log_density"):
+    with explained_trace_errors("log_density"), _explained_missing_axis(point):
         function, arrays = trace_with_args(log_density, (point,), check_args(args), widens)
     _check_scalar(function.output, point)
     return function, arrays
+
+
+@contextlib.contextmanager
+def _explained_missing_axis(point: PyTree) -> Iterator[None]:
+    """JAX's own words for taking a scalar apart do not say why the point is one."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        is_scalar = getattr(point, "shape", None) == () and type(error) in (TypeError, ValueError)
+        if not (is_scalar and re.search(r"\baxis\b|dimension|ndim|0-d|unsized", str(error))):
+            raise
+        raise type(error)(
+            f"{str(error).rstrip('.')}. The point is a scalar. If it should be an array, give the "
+            "proposal or the ends of domain its shape, as in domain=(np.full(3, -np.inf), np.inf)."
+        ) from error
 
 
 def check_args(args: Any) -> tuple[PyTree, ...]:

@@ -7,12 +7,6 @@ from jax import Array
 from jaxreject._jax.words import Words
 
 NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept test can resolve
-# Beyond these, rounding visibly distorts the draws. A bound on the rounding in a log-density is ten
-# to thirty times its usual size.
-MOST_NOISE = 1.0
-MOST_ON_ONE_FLOAT = 0.1
-MOST_HIDDEN = 1e-5  # of the mass, beyond an edge
-LEAST_RATE = 1e-4
 
 
 def rounding_allowance(*terms: Array) -> Array:

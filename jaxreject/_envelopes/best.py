@@ -13,6 +13,7 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._envelopes.base import Envelope
+from jaxreject._envelopes.verdict import Doubts
 from jaxreject._jax.ahead import is_staged
 from jaxreject._jax.arrays import is_traced, tree_zeros
 from jaxreject._jax.loops import cond
@@ -21,6 +22,7 @@ from jaxreject._status import Cause, Guarantee
 # Faults that another kind of envelope might not have.
 _CURABLE = (
     Cause.UNBOUNDED_CELL,
+    Cause.WIDE_BOUNDS,
     Cause.TOO_FEW_CELLS,
     Cause.LOOSE_TERMS,
     Cause.NOT_DEFINITE,
@@ -75,12 +77,13 @@ class Either(Envelope):
         return cond(self.takes_second, lambda: fill(self.second), lambda: fill(self.first))
 
 
-def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> Any:
+def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> tuple[Any, Doubts | None]:
     """Build in turn until one is good enough. If all fail, the first one's fault stands.
 
     One built ahead for a program has the structure of one built in it, so a `scan` can carry both.
+    The doubts are None if it failed, or if the build is part of a program.
     """
-    best = next(builders)()
+    best, doubts = next(builders)()
     cause = best.fault.cause
     while True:
         xp: Any = jnp if is_traced(cause) else np
@@ -88,18 +91,23 @@ def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> Any:
         is_wanted = xp.isin(cause, np.array(_CURABLE)) | (rate < good_rate)
         keeps_both = xp is jnp or is_staged()
         if not (keeps_both or is_wanted) or (build := next(builders, None)) is None:
-            return best
+            return best, None if keeps_both or cause else doubts
         skip = functools.partial(_unbuilt, build)
-        other = cond(is_wanted, build, skip) if xp is jnp else build() if is_wanted else skip()
-        is_better = (xp.asarray(other.fault.cause) == 0) & ~(
-            rate >= xp.asarray(other.acceptance_rate)
-        )
+        if xp is jnp:
+            other, its_doubts = cond(is_wanted, build, skip)
+        else:
+            other, its_doubts = build() if is_wanted else skip()
+        its_cause, its_rate = xp.asarray(other.fault.cause), xp.asarray(other.acceptance_rate)
+        is_better = (its_cause == 0) & ~(rate >= its_rate)
         is_better &= is_wanted
         cause = xp.where(is_better, 0, cause)
-        best = Either(best, other, is_better) if keeps_both else other if is_better else best
+        if keeps_both:
+            best = Either(best, other, is_better)
+        elif is_better:
+            best, doubts = other, its_doubts
 
 
 def _unbuilt(build: Callable[[], Any]) -> Any:
-    envelope = tree_zeros(jax.eval_shape(build))
+    envelope, doubts = tree_zeros(jax.eval_shape(build))
     fault = envelope.fault._replace(cause=jnp.int32(Cause.NO_MASS))
-    return dataclasses.replace(envelope, fault=fault)
+    return dataclasses.replace(envelope, fault=fault), doubts

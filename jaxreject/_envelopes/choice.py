@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from jaxreject._envelopes.joint.build import prove_product
 from jaxreject._envelopes.joint.forest import Forest, Tangle
 from jaxreject._envelopes.joint.normal import tilt_normal
 from jaxreject._envelopes.joint.structure import Structure, find_structure
-from jaxreject._envelopes.proved.build import prove_envelope, warn_of_doubts
+from jaxreject._envelopes.proved.build import prove_envelope
 from jaxreject._envelopes.proved.refinement import FEW_DIMENSIONS, can_refine, default_capacity
+from jaxreject._envelopes.verdict import warn_of_doubts
 from jaxreject._jax.ahead import recalled
-from jaxreject._jax.arrays import is_float, is_traced
+from jaxreject._jax.arrays import is_float
 from jaxreject._result import SamplingError
 
 Builder = Callable[[], Any]
@@ -37,10 +38,23 @@ def prove(target: Target, max_cells: int | None, values: int | None) -> tuple[An
 
     `values` is the most that a discrete coordinate can take, where that is known.
     """
+    builders, good_rate, obstacle = _candidates(target, max_cells, values)
+    envelope, doubts = best_of(iter(builders), good_rate)
+    if doubts is not None:
+        warn_of_doubts(target, doubts, envelope.acceptance_rate)
+    return envelope, obstacle
+
+
+def _candidates(
+    target: Target, max_cells: int | None, values: int | None
+) -> tuple[Iterable[Builder], float, str]:
+    """How to build each, the rate at which to look no further, and what kept others out."""
     size = target.dimension
-    whole = functools.partial(_cells, target, max_cells or default_capacity(target))
+    whole = functools.partial(
+        prove_envelope, target, capacity=max_cells or default_capacity(target)
+    )
     if size < 2 or (max_cells and size <= _OWN_CELLS):
-        return whole(), ""
+        return [whole], 0, ""
     if size > _MOST_COORDINATES:
         raise SamplingError(
             f"NO_ENVELOPE: the point has {size:,} coordinates, and from_density takes at most "
@@ -52,14 +66,14 @@ def prove(target: Target, max_cells: int | None, values: int | None) -> tuple[An
             yield whole
             yield from itertools.chain(*_structured(target, max_cells, values)[:2])
 
-        return best_of(builders(), 0.5), ""
+        return builders(), 0.5, ""
     normal, product, obstacle = _structured(target, max_cells, values)
     if size <= FEW_DIMENSIONS:
-        return best_of(iter([*normal, *product, whole]), 0.8), obstacle
+        return [*normal, *product, whole], 0.8, obstacle
     if product or normal:
-        return best_of(iter([*product, *normal]), 0.3), ""
+        return [*product, *normal], 0.3, ""
     if can_refine(target) or max_cells:
-        return whole(), obstacle
+        return [whole], 0, obstacle
     raise SamplingError(f"NO_ENVELOPE: no envelope can be proved in {size:,} dimensions.{obstacle}")
 
 
@@ -74,13 +88,6 @@ def _structured(
     return [], product, obstacle
 
 
-def _cells(target: Target, capacity: int) -> Any:
-    table, report = prove_envelope(target, capacity=capacity)
-    if not is_traced(report) and not np.asarray(table.fault.cause):
-        warn_of_doubts(target, report)
-    return table
-
-
 def _product(
     target: Target, structure: Structure, max_cells: int | None, values: int | None
 ) -> tuple[list[Builder], str]:
@@ -88,7 +95,7 @@ def _product(
     graph, size = structure.graph, target.dimension
     if isinstance(graph, Tangle):
         names = ", ".join(map(str, graph.coordinates))
-        cause = " An index that is traced counts as any index, so close over a NumPy array."
+        cause = " An index that is traced counts as any index, so make it outside jit."
         return [], (
             f" Coordinates {names} and perhaps more are tied together, and the terms of a sum can "
             f"be taken apart only in groups of three.{cause * structure.lacks_indices} Use "

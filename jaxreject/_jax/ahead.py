@@ -45,8 +45,8 @@ def built_ahead(build: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(build)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_eager() and not is_traced((args, kwargs)):
-            # A function may need the trace in other ways, as `lax.axis_index` does. Any error that
-            # has another cause is raised again below.
+            # A function may need the trace in other ways, as for its mesh. Any error that has
+            # another cause is raised again below.
             with contextlib.suppress(_NotFixed, Exception), _building_ahead():
                 return build(*args, **kwargs)
         return build(*args, **kwargs)

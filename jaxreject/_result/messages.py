@@ -73,9 +73,9 @@ _TEMPLATES = {
         "the parameters. If the density underflows, compute it in logs (logsumexp, logpdf)."
     ),
     Cause.IMPROPER_TAIL: (
-        "the density looks improper: a share of {amount:.2g} of its mass lies around x = {x}, "
-        "where the range of the draws ends. Make the tail integrable, or give a finite domain. "
-        "If the tail is integrable but very heavy, {wider}sample the logarithm of the variable."
+        "the density is improper, or its mass lies beyond the reach of the draws: a share of "
+        "{amount:.2g} is around x = {x}, where their range ends. Make the tail integrable, or give "
+        "a finite domain. If the mass belongs there, {wider}rescale the variable or sample its log."
     ),
     Cause.BEYOND_INTEGERS: (
         "the mass lies beyond the integers' reach, which ends at x = {x}: a share of {amount:.2g} "
@@ -97,6 +97,10 @@ _TEMPLATES = {
         "rounding would put {amount:.0%} of the draws on one float, near x = {x}. To resolve the "
         "target, {wider}shift and rescale the variable."
     ),
+    Cause.ROUNDED_OFF_SUPPORT: (
+        "rounding would take {amount:.0%} of the draws near x = {x} off the support, to where "
+        "log_density is -inf. To resolve its edges, {wider}shift and rescale the variable."
+    ),
     Cause.HEAVY_POLE: (
         "a share of {amount:.2g} of the mass lies between a pole and the nearest float, x = {x}. "
         "Either the pole is not integrable and the density is improper, or the floats are too "
@@ -108,9 +112,14 @@ _TEMPLATES = {
         "is no pole, raise max_cells."
     ),
     Cause.UNBOUNDED_CELL: (
-        "no useful bound on log_density was found near x = {x}. The density may be improper, or "
-        "large terms may cancel there. Give a smaller domain, write the formula in logs, raise "
-        f"max_cells, or use {_OTHER_METHODS}."
+        "no useful bound on log_density was found near x = {x}: the bounds stay too wide however "
+        "finely it is cut. The density may be improper there, or have terms that cancel or a long "
+        f"recursion. Give a domain that leaves that place out, or use {_OTHER_METHODS}."
+    ),
+    Cause.WIDE_BOUNDS: (
+        "the bounds on log_density stay too wide near x = {x}, where they cannot rule out an "
+        "overflow or NaN. Terms that cancel or a long recursion can do that. Write it in logs, "
+        f"give a domain that leaves that place out if it has no mass, or use {_OTHER_METHODS}."
     ),
     Cause.TOO_FEW_CELLS: (
         "the cell budget gives an acceptance rate of about {amount:.1g}, too low to be useful; the "
@@ -203,6 +212,7 @@ _MAY_BE_ROUNDING = (
     Cause.OUTSIDE_CELL_BOUNDS,
     Cause.ROUNDED_FORMULA,
     Cause.UNBOUNDED_CELL,
+    Cause.WIDE_BOUNDS,
     Cause.TOO_FEW_CELLS,
     Cause.LOOSE_TERMS,
 )

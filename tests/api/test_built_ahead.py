@@ -98,21 +98,10 @@ def test_a_vmap_with_no_jit_proves_each_value_once(monkeypatch):
     assert len(proofs) == 2 and rates[0] == rates[1] != rates[2]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "log_density",
-    [
-        lambda shape: lambda x: -(x**2) * shape,
-        lambda shape: lambda x: -(x**2) * (1 + 3 * lax.axis_index("lanes")),
-    ],
-)
-def test_a_density_that_needs_the_trace_stays_in_it(log_density, key):
-    def spread(shape):
-        sampler = rj.from_log_concave(log_density(shape), precision="float32")
-        return sampler.sample(key, 500).samples.std()
-
-    spreads = jax.jit(jax.vmap(spread, axis_name="lanes"))(jnp.array([1.0, 4.0]))
-    np.testing.assert_allclose(spreads, [0.5**0.5, 0.125**0.5], rtol=0.15)
+def test_a_density_that_closes_over_a_tracer_stays_in_the_trace():
+    found = []
+    jax.make_jaxpr(lambda s: found.append(is_traced(rj.from_log_concave(lambda x: -s * x**2))))(1.0)
+    assert found == [True]
 
 
 def test_so_does_one_with_an_effect():

@@ -1,39 +1,58 @@
-"""What the envelopes for many dimensions share: the accept test, and a trial run."""
+"""What the envelopes for many dimensions share: the accept test, and a trial run.
+
+Every proposal is tested against the density itself. A trial of about a thousand proposals gives the
+acceptance rate, and most of what the verdict needs to know about rounding.
+"""
 
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreject._density.target import Target
-from jaxreject._engine.acceptance import LEAST_RATE, MOST_NOISE, accept, log_ratio
+from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block, fill_rows, segment_size
 from jaxreject._engine.host import Filled, Job
 from jaxreject._engine.host_blocks import Slice, fill_in_slices, run_order
 from jaxreject._engine.outcome import Outcome, Request, Tally, worst_fault
 from jaxreject._envelopes.base import Envelope
 from jaxreject._envelopes.cells.attempts import is_rounded
-from jaxreject._jax.arrays import is_float, power_of_two_above
+from jaxreject._envelopes.verdict import LEAST_RATE, Reading, data_noise, last_digits
+from jaxreject._jax.arrays import blank, choose, is_float, power_of_two_above, step_towards
 from jaxreject._jax.compiling import compiled_hot
 from jaxreject._jax.fences import fenced
+from jaxreject._jax.loops import cond, in_every_lane
 from jaxreject._jax.pytrees import static
+from jaxreject._jax.wide import narrowed, widened
 from jaxreject._jax.words import Source, Words
 from jaxreject._status import Cause, Fault, Guarantee
 
 _TRIAL = 1024
 _BLOCK_OPERATIONS = 1 << 21
 _OPERATIONS_PER_COORDINATE = 512
-_MOST_TIES = 0.07  # how often two draws are equal when a tenth of a bell falls on one float
+_NUDGED_POINTS = 64
+_COMPARED = 16  # other draws, with which each may be tied
+_MOST_ROUNDED_OFF = 0.01  # of the draws
+
+
+class TrialRun(NamedTuple):
+    """Its points have the dtype of the draws."""
+
+    bulk: Array  # the likeliest to be kept
+    failure: Fault  # NaN, or draws that round off the support
+    violation: Fault  # of the envelope
+    noise: Reading
+    on_one_float: Reading
 
 
 class JointEnvelope(Envelope):
     log_mass: Array
     rate: Array
     fault: Fault  # its point has the dtype of the draws
+    seen: Array  # each coordinate's least and greatest value in the trial, within the support
     description: str = static()
 
     guarantee = Guarantee.PROVED  # type: ignore[assignment]
@@ -67,43 +86,86 @@ class JointEnvelope(Envelope):
         return fill_in_slices(run, job, target.drawn, self.log_mass, cost)
 
     def _block(self, target: Target, words: Words, _: Any) -> tuple[Block, None]:
-        draws, ratios, _ = self._judged(target, words)
+        @fenced
+        def propose(words: Words) -> tuple[Array, Array]:
+            return self._rounded(target, *self._judged(target, words)[:2])
+
+        draws, ratios = propose(words)
         fault = worst_fault(draws, ratios, Cause.OUTSIDE_CELL_BOUNDS)
         return Block(draws, accept(words, ratios), None, None, fault), None
 
-    @fenced
     def _judged(self, target: Target, words: Words) -> tuple[Array, Array, Array]:
-        """Draws, log(target / envelope) and the log-density."""
+        """Points, log(target / envelope) and the log-density."""
         points, log_q, may_fail = fenced(self.draw)(target, words)
         points = target.into_domain(points.reshape(-1, *target.point.shape))
-        draws, values = fenced(target.as_drawn)(points), target.values(points)
+        values = target.values(points)
         ratios = log_ratio(values, log_q, self.log_mass)
-        is_out = may_fail & ~(ratios <= 0)
-        if is_rounded(target) and not self.is_positive:  # a draw must not round off the support
-            is_out |= (ratios <= 0) & ~jnp.isfinite(target.values(draws))
-        return draws.astype(target.drawn.dtype), jnp.where(is_out, -jnp.inf, ratios), values
+        return points, jnp.where(may_fail & ~(ratios <= 0), -jnp.inf, ratios), values
 
-    def tried(self, target: Target) -> tuple[Self, Array, Fault]:
-        """With its rate estimated; a point of the bulk; and any fault that the trial shows."""
+    def _rounded(self, target: Target, points: Array, ratios: Array) -> tuple[Array, Array]:
+        """The draws, and the ratios with -inf for any that cannot be rounded onto the support."""
+        nearest = fenced(target.as_drawn)(points).astype(target.drawn.dtype)
+        if not is_rounded(target) or self.is_positive:
+            return nearest, ratios
+
+        def is_off(draws: Array) -> Array:
+            return (ratios <= 0) & (ratios > -jnp.inf) & ~jnp.isfinite(target.values(draws))
+
+        def inwards() -> tuple[Array, Array]:
+            """A coordinate that was rounded away from the values seen takes its other float."""
+            exact, (low, high) = widened(nearest), self.seen[:, None]
+            down, up = exact > jnp.maximum(high, points), exact < jnp.minimum(low, points)
+            other = step_towards(nearest, narrowed(jnp.where(up, jnp.inf, -jnp.inf)))
+            draws = choose(was_off, jnp.where(down | up, other, nearest), nearest)
+            return draws, jnp.where(is_off(draws), -jnp.inf, ratios)
+
+        was_off = is_off(nearest)
+        return cond(in_every_lane(~jnp.any(was_off)), lambda: (nearest, ratios), inwards)
+
+    def tried(self, target: Target) -> tuple[Self, TrialRun]:
+        """With its rate estimated."""
         zero = jnp.uint32(0)
         words = Words(Source(zero, zero), jnp.arange(_TRIAL), zero)
-        draws, ratios, values = self._judged(target, words)
-        weights = jnp.exp(jnp.fmin(ratios, 0)) * (ratios <= 0)
-        rate, point = jnp.mean(weights), draws[jnp.argmax(weights)]
-        noise = 8 * float(np.finfo(values.dtype).eps) * abs(values[jnp.argmax(weights)])
-        ties = jnp.max(jnp.mean(draws[1:] == draws[:-1], axis=0)) * is_float(draws)
-        is_useful = rate > LEAST_RATE
-        fault = Fault.first(
-            Fault.when(is_useful & (noise > MOST_NOISE), Cause.ROUNDED_FORMULA, point, noise / 2),
-            worst_fault(draws, ratios, Cause.OUTSIDE_CELL_BOUNDS),
-            Fault.when(is_useful & (ties > _MOST_TIES), Cause.ROUNDED_DRAWS, point, ties * 1.4),
+        points, exact_ratios, values = fenced(self._judged)(target, words)
+        best = jnp.argmax(jnp.where(exact_ratios <= 0, exact_ratios, -jnp.inf))
+        inside = choose(jnp.isfinite(values), points, points[best][None])
+        envelope = dataclasses.replace(self, seen=jnp.stack([inside.min(0), inside.max(0)]))
+        draws, ratios = envelope._rounded(target, points, exact_ratios)
+        weights, unrounded = (jnp.exp(jnp.fmin(x, 0)) * (x <= 0) for x in (ratios, exact_ratios))
+        rate, bulk, lost = jnp.mean(weights), draws[best], 1 - weights.sum() / unrounded.sum()
+        is_useful = jnp.mean(unrounded) > LEAST_RATE
+
+        heaviest = lax.top_k(weights, _NUDGED_POINTS)[1]
+        noise = jnp.fmax(
+            last_digits(values[best]), data_noise(target, points[heaviest], weights[heaviest])
         )
-        return dataclasses.replace(self, rate=rate.astype(jnp.float32)), point, fault
+        is_off = (lost > _MOST_ROUNDED_OFF) & (jnp.sum(ratios < exact_ratios) > 2)
+        worst = worst_fault(draws, ratios, Cause.OUTSIDE_CELL_BOUNDS)
+        failure = Fault.first(
+            Fault.when(worst.cause == Cause.NOT_A_NUMBER.value, *worst),
+            Fault.when(is_useful & is_off, Cause.ROUNDED_OFF_SUPPORT, bulk, lost),
+        )
+        readings = Reading(noise, bulk, is_useful), Reading(_heaviest_float(draws), bulk, False)
+        envelope = dataclasses.replace(envelope, rate=rate.astype(jnp.float32))
+        return envelope, TrialRun(bulk, failure, worst, *readings)
+
+    @classmethod
+    def untried(cls, target: Target, log_mass: Array, description: str, *fields: Any) -> Self:
+        seen, none = blank(target.point, 2), Fault.none(target.drawn)
+        return cls(log_mass, jnp.float32(0), none, seen, description, *fields)
 
     def with_fault(self, fault: Fault) -> Self:
         return dataclasses.replace(
             self, fault=fault, rate=jnp.where(fault.found, jnp.nan, self.rate)
         )
+
+
+def _heaviest_float(draws: Array) -> Any:
+    """For a bell, that share is the square root of 2 times how often two draws are equal."""
+    if not is_float(draws):
+        return 0.0
+    ties = sum((draws == jnp.roll(draws, i + 1, 0)).astype(jnp.float32) for i in range(_COMPARED))
+    return 2**0.5 * jnp.max(jnp.mean(ties, axis=0)) / _COMPARED
 
 
 @compiled_hot

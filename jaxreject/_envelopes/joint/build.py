@@ -15,13 +15,15 @@ from jax import Array, lax
 from jaxreject._density.cuts import make_root
 from jaxreject._density.domain import Domain
 from jaxreject._density.target import Target
-from jaxreject._engine.acceptance import LEAST_RATE, MOST_HIDDEN
+from jaxreject._envelopes.joint.base import TrialRun
 from jaxreject._envelopes.joint.elimination import Audit, Tables, Traits, audit, sum_up
 from jaxreject._envelopes.joint.entries import Axes, Entries, State, bound_entries
 from jaxreject._envelopes.joint.forest import Forest, plant
 from jaxreject._envelopes.joint.grids import at_reach, refined, whole_axes
 from jaxreject._envelopes.joint.product import TableProduct, whole_units
 from jaxreject._envelopes.joint.structure import Indices, find_terms
+from jaxreject._envelopes.proved.survey import FAR
+from jaxreject._envelopes.verdict import LEAST_RATE, Doubts, Measurements, Reading, judge
 from jaxreject._jax.arrays import blank, is_float, take, tree_zeros
 from jaxreject._jax.compiling import compiled_plainly
 from jaxreject._jax.loops import while_loop
@@ -30,6 +32,7 @@ from jaxreject._status import Cause, Fault
 
 _MOST_ROUNDS = 128
 _SUSPECTS = 16
+_SLIVER = 1e-4
 
 
 class _Gridding(NamedTuple):
@@ -43,7 +46,7 @@ class _Gridding(NamedTuple):
 
 
 @compiled_plainly
-def prove_product(target: Target, *, indices: Indices, cells: int) -> TableProduct:
+def prove_product(target: Target, *, indices: Indices, cells: int) -> tuple[TableProduct, Doubts]:
     """`cells` is the most for each coordinate."""
     target = lax.optimization_barrier(target)
     terms = find_terms(target, indices)
@@ -81,25 +84,20 @@ def prove_product(target: Target, *, indices: Indices, cells: int) -> TableProdu
         jnp.asarray(forest.cliques),
         jnp.asarray(forest.places, jnp.int32),
     )
-    none = Fault.none(target.drawn)
     parents = forest.cliques.T[1 : forest.width]
     children = jax.tree.map(jnp.asarray, [Groups.of(each, target.dimension) for each in parents])
     fields = (*shape, ends, end.entries.slopes, children)
-    envelope = TableProduct(log_mass, jnp.float32(0), none, forest.description, *fields)
-    envelope, bulk, tried = envelope.tried(target)
-    return envelope.with_fault(_judge(target, forest, end, envelope, bulk, tried))
+    envelope = TableProduct.untried(target, log_mass, forest.description, *fields)
+    envelope, trial = envelope.tried(target)
+    fault, doubts = judge(target, _measure(target, forest, end, envelope, trial))
+    return envelope.with_fault(fault), doubts
 
 
-def _judge(
-    target: Target,
-    forest: Forest,
-    end: _Gridding,
-    envelope: TableProduct,
-    bulk: Array,
-    tried: Fault,
-) -> Fault:
-    """The rules of `proved/verdict.py`. A point names only the coordinates that are to blame."""
-    found, rate = end.found, envelope.rate
+def _measure(
+    target: Target, forest: Forest, end: _Gridding, envelope: TableProduct, trial: TrialRun
+) -> Measurements:
+    """A point names only the coordinates that are to blame."""
+    found, rate, bulk = end.found, envelope.rate, trial.bulk
     is_useful = rate > LEAST_RATE
     middles = _middles(end.axes)
 
@@ -111,30 +109,34 @@ def _judge(
     def heaviest(shares: Array) -> Array:
         return named(*jnp.unravel_index(jnp.argmax(shares), shares.shape))
 
-    def hides(shares: Array, cause: Cause, copies: int = 1) -> Fault:
-        share = jnp.sum(shares) / (copies * rate)
-        return Fault.when(
-            is_useful & (share > MOST_HIDDEN), cause, heaviest(shares), jnp.minimum(share, 1)
+    def share_of(shares: Array, copies: int = 1) -> Reading:
+        return Reading(
+            jnp.sum(shares) / (copies * rate), heaviest(shares), is_useful & ~is_unbounded
         )
 
     is_unbounded = jnp.any(found.unbounded > 0)
     spreads = np.sum(forest.cliques < len(forest.cliques), axis=1)  # of equal losses, the widest
     worst = take(forest.cliques, jnp.argmax(found.loss * (1 + 1e-3 * spreads)))
     tied = named(worst, take(jnp.argmax(found.mass, axis=1), jnp.minimum(worst, len(middles) - 1)))
-    too_far = Cause.IMPROPER_TAIL if is_float(bulk) else Cause.BEYOND_INTEGERS
-    return Fault.first(
-        target.domain_fault()._replace(point=tree_zeros(bulk)),
-        _undefined(target, forest, end, bulk),
-        Fault.when(~is_unbounded & (envelope.log_mass == -jnp.inf), Cause.NO_MASS, bulk),
-        Fault.when(
-            ~is_useful & (tried.cause != Cause.NOT_A_NUMBER.value), Cause.LOOSE_TERMS, tied, rate
+    return Measurements(
+        failure=Fault.first(
+            target.domain_fault()._replace(point=tree_zeros(bulk)),
+            _undefined(target, forest, end, bulk),
+            Fault.when(~is_unbounded & (envelope.log_mass == -jnp.inf), Cause.NO_MASS, bulk),
+            trial.failure,
         ),
-        Fault.when(is_unbounded, Cause.UNBOUNDED_CELL, heaviest(found.unbounded)),
-        hides(end.beyond, too_far),
-        hides(found.at_edges, Cause.ARITHMETIC_EDGE, forest.width),
-        hides(found.at_poles, Cause.HEAVY_POLE, forest.width),
-        tried,
-        Fault.when(jnp.max(found.least_loss) >= 1, Cause.LOOSE_TERMS, tied, rate),
+        looseness=Fault.first(
+            Fault.when(~is_useful, Cause.LOOSE_TERMS, tied, rate),
+            Fault.when(is_unbounded, Cause.UNBOUNDED_CELL, heaviest(found.unbounded)),
+            trial.violation,
+            Fault.when(jnp.max(found.least_loss) >= 1, Cause.LOOSE_TERMS, tied, rate),
+        ),
+        beyond_reach=share_of(end.beyond),
+        beyond_edges=share_of(found.at_edges, forest.width),
+        at_poles=None,
+        lost_at_poles=share_of(found.at_poles, forest.width),
+        noise=trial.noise,
+        on_one_float=trial.on_one_float,
     )
 
 
@@ -155,6 +157,30 @@ def _undefined(target: Target, forest: Forest, end: _Gridding, bulk: Array) -> F
         point = bulk.ravel()[forest.coordinates].at[scope].set(values, mode="drop")
         return point[forest.places].reshape(bulk.shape)
 
-    points = target.into_domain(jax.vmap(suspect)(cliques))
-    fails = jnp.any(is_undefined[cliques], axis=1) & ~(target.values(points) < jnp.inf)
-    return Fault.when(jnp.any(fails), Cause.NOT_A_NUMBER, points[jnp.argmax(fails)])
+    swept, has_no_excuse = _sweep(forest, end)
+    suspects = target.into_domain(jax.vmap(suspect)(cliques)).astype(swept.dtype)
+    points = jnp.concatenate([suspects, swept.reshape(-1, *bulk.shape)])
+    fails = jnp.concatenate([jnp.any(is_undefined[cliques], axis=1), has_no_excuse])
+    fails &= ~(target.values(points) < jnp.inf)
+    point = points[jnp.argmax(fails)].astype(bulk.dtype)
+    return Fault.when(jnp.any(fails), Cause.NOT_A_NUMBER, point)
+
+
+def _sweep(forest: Forest, end: _Gridding) -> tuple[Array, Array]:
+    """Points that visit every cell near the origin, and whether NaN there would be a mistake.
+
+    A cell that the bounds cannot show to be NaN throughout is never cut if it has no mass.
+    """
+    (size, cells), middles = end.axes.is_used.shape, _middles(end.axes)
+    is_near = end.axes.is_used & (abs(middles) <= FAR)
+    if is_float(middles):  # a sliver may hold a pole or a 0 / 0, which are harmless
+        is_near &= end.axes.high - end.axes.low > _SLIVER * jnp.maximum(abs(middles), 1)
+    count = jnp.sum(is_near, axis=1, dtype=jnp.int32)
+    turns = jnp.arange(cells, dtype=jnp.int32)[None] % jnp.maximum(count, 1)[:, None]
+    own = jnp.take_along_axis(jnp.argsort(~is_near, axis=1), turns, axis=1)
+    padded = jnp.concatenate([own, 0 * own[:1]])  # for the roles that a clique lacks
+    entries = sum(padded[forest.cliques[:, i]] * cells**i for i in range(forest.width))
+    states = take(end.entries.state, entries + cells**forest.width * np.arange(size)[:, None])
+    may_overflow = jnp.isin(states, np.array([State.BROKEN, State.OVERFLOWING, State.LOST]))
+    points = jnp.take_along_axis(middles, own, axis=1)[forest.places].T
+    return points, ~jnp.any(may_overflow, axis=0) & jnp.all(count > 0)

@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxreject._density.cuts import cut, is_vast, magnitudes
+from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.arrays import is_float
 
-_WORTHWHILE_GAIN = 0.05
+_LEAST_GAIN = 0.05  # in the log of the waste
+_FIRST_CUTS, _MOST_LEAD = 4, 2
 _TIE = 1e-6  # so that rounding does not choose between the axes of a symmetric target
 
 
@@ -58,13 +60,19 @@ def halves(parents: Cells, drawn: Any, cuts: tuple[Array, Array] | None = None) 
     )
 
 
-def best_halves(parents: Cells, before: Array, cuts: Array, step: Array, wastes: Array) -> Array:
-    """The entries of each parent's best cut. When none saves waste yet, the axis cut least."""
+def best_halves(
+    parents: Cells, before: Array, cuts: Array, step: Array, wastes: Array, gaps: Array
+) -> Array:
+    """The entries of each parent's best cut. When none saves waste yet, the axis cut least.
+
+    An axis may show no gain in its first cuts, as an angle does. Until it has had them, one that is
+    ahead must gain in proportion to the cell's gap, or its small gains would use up all the cells.
+    """
     dimension = cuts.shape[1]
-    low, high, before, cuts = (
-        v[:: 2 * dimension] for v in (parents.low, parents.high, before, cuts)
+    low, high, gap, before, cuts = (
+        v[:: 2 * dimension] for v in (parents.low, parents.high, parents.gap, before, cuts)
     )
-    wastes, step = (values.reshape(-1, dimension, 2) for values in (wastes, step))
+    wastes, gaps, step = (values.reshape(-1, dimension, 2) for values in (wastes, gaps, step))
     # An axis that spans many scales may show no gain for several cuts, yet nothing else matters.
     vast = is_vast(*magnitudes(low, high))
     possible = jnp.where(jnp.any(vast, axis=1, keepdims=True), vast, step[..., 0] > 0)
@@ -73,9 +81,19 @@ def best_halves(parents: Cells, before: Array, cuts: Array, step: Array, wastes:
     unbounded = jnp.sum(wastes == jnp.inf, axis=2).astype(wastes.dtype)
     left = jnp.where(unbounded > 0, huge * unbounded, jnp.logaddexp(wastes[..., 0], wastes[..., 1]))
     left = jnp.where(possible, left, jnp.inf)
-    best = jnp.min(left, axis=1, keepdims=True)
-    helps = best < jnp.minimum(before[:, None] - _WORTHWHILE_GAIN, 1.5 * huge)
-    among = jnp.where(helps, possible & (left <= best + _TIE), possible)
-    axis = jnp.argmin(jnp.where(among, cuts, np.iinfo(np.int32).max), axis=1)
+    most = np.iinfo(np.int32).max
+    fewest = jnp.min(jnp.where(possible, cuts, most), axis=1, keepdims=True)
+    is_ahead = (cuts > fewest + _MOST_LEAD) & (fewest < _FIRST_CUTS)
+    gap, before = gap[:, None], before[:, None]
+    settles_a_half = jnp.min(gaps, axis=2) < gap / 2  # as a cut beside a jump does
+    settles_a_half |= jnp.min(wastes, axis=2) < before + NEGLIGIBLE
+    must_gain_much = is_ahead & (gap < jnp.inf) & ~settles_a_half
+    needed = _LEAST_GAIN * jnp.where(must_gain_much, jnp.maximum(gap, 1), 1)
+    helps = left < jnp.minimum(before - needed, 1.5 * huge)
+    best = jnp.min(jnp.where(helps, left, jnp.inf), axis=1, keepdims=True)
+    among = jnp.where(
+        jnp.any(helps, axis=1, keepdims=True), helps & (left <= best + _TIE), possible
+    )
+    axis = jnp.argmin(jnp.where(among, cuts, most), axis=1)
     pair = jnp.arange(len(axis)) * dimension + axis
     return (2 * pair[:, None] + jnp.arange(2)[None]).ravel()

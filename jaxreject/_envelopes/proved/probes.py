@@ -9,8 +9,12 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates
-from jaxreject._jax.arrays import choose, default_float
+from jaxreject._jax.arrays import choose, default_float, is_float
 from jaxreject._jax.fences import fenced
+
+# Bounds allow some hundred times the real rounding. So where terms cancel, they lose all their
+# digits within this factor of where the formula does.
+_FURTHER = 2.0**12
 
 
 class Probe(NamedTuple):
@@ -18,6 +22,7 @@ class Probe(NamedTuple):
     value: Array
     beside: Array  # the density at a second point
     failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
+    fails_further: Array  # not finite much nearer to the origin, or much further from it
 
     @property
     def height(self) -> Array:
@@ -41,7 +46,19 @@ def probe_points(target: Target, cells: Cells, new: Candidates, phases: Array) -
     return target.into_domain(probes.reshape(-1, *target.point.shape))
 
 
-def read_probes(new: Candidates, points: Array, values: Array) -> Probe:
+@fenced
+def further_points(target: Target, points: Array) -> Array:
+    """For each first probe, one far inwards and one far outwards."""
+    if not is_float(points):
+        return points
+    first, most = points[: len(points) // 2], float(np.finfo(points.dtype).max)
+    outwards = jnp.clip(first * _FURTHER, -most, most)
+    return target.into_domain(jnp.concatenate([first / _FURTHER, outwards]))
+
+
+def read_probes(new: Candidates, points: Array, values: Array, further_values: Array) -> Probe:
     (first, second), (value, beside) = points.reshape(2, *new.low.shape), values.reshape(2, -1)
     are_two = jnp.any(first != second, axis=1) & ~new.collapsed
-    return Probe(first, value, beside, are_two & ~(value < jnp.inf) & ~(beside < jnp.inf))
+    failed_twice = are_two & ~(value < jnp.inf) & ~(beside < jnp.inf)
+    inwards, outwards = jnp.isfinite(further_values).reshape(2, -1)
+    return Probe(first, value, beside, failed_twice, ~(inwards & outwards))

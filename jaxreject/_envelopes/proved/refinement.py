@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxreject._density.cuts import Root
@@ -20,7 +19,7 @@ from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
 from jaxreject._envelopes.proved.pixels import cut_at_edges
-from jaxreject._envelopes.proved.probes import probe_points, read_probes
+from jaxreject._envelopes.proved.probes import further_points, probe_points, read_probes
 from jaxreject._envelopes.proved.roofs import tightest_cells
 from jaxreject._envelopes.proved.survey import (
     Findings,
@@ -29,6 +28,7 @@ from jaxreject._envelopes.proved.survey import (
     empty_survey,
     survey_candidates,
 )
+from jaxreject._envelopes.verdict import last_digits
 from jaxreject._intervals import Enclosure, enclose
 from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take, truncated
 from jaxreject._jax.fences import fenced_record, record_kernel
@@ -127,8 +127,8 @@ def refine(target: Target, root: Root, capacity: int) -> Refined:
         plan, chosen = _choose(frame, state, batch=batch, ample=ample)
         cuts = at_edges(chosen.low, chosen.high) if has_table and is_float(root.low) else None
         cutting, corners = _halve(frame, root, state, plan, cuts)
-        cells, bounds, speck, points = _cover(frame, cutting, bound(*corners), state.round)
-        values = target.values(points)
+        cells, bounds, speck, points, further = _cover(frame, cutting, bound(*corners), state.round)
+        values = target.values(points), target.values(further)
         return _record(frame, root, state, cutting, cells, bounds, speck, points, values)
 
     def unfinished(state: _Refining) -> Array:
@@ -169,7 +169,7 @@ def _halve(
 @shared
 def _cover(
     target: Target, cutting: _Cutting, bounds: Enclosure, round: Array
-) -> tuple[Cells, Enclosure, Speck, Array]:
+) -> tuple[Cells, Enclosure, Speck, Array, Array]:
     """The candidates' roofs and bounds, and the points at which to probe them."""
     new, count = cutting.new, len(cutting.new.low)
     speck = _speck(jax.tree.map(lambda leaf: leaf[count:], bounds), len(cutting.plan.chosen), count)
@@ -177,7 +177,8 @@ def _cover(
     bounds = bounds._replace(slope=bounds.slope.reshape(new.low.shape))
     cells = fenced_record(tightest_cells)(new.low, new.high, bounds)
     phases = (round * 61 + jnp.arange(count, dtype=jnp.int32) // 2) & 1023
-    return cells, bounds, speck, probe_points(target, cells, new, phases)
+    points = probe_points(target, cells, new, phases)
+    return cells, bounds, speck, points, further_points(target, points)
 
 
 @shared
@@ -190,13 +191,15 @@ def _record(
     bounds: Enclosure,
     speck: Speck,
     points: Array,
-    values: Array,
+    values: tuple[Array, Array],
 ) -> _Refining:
     (plan, parents, new), tries = cutting, 2 * target.dimension
-    probe = read_probes(new, points, values)
+    probe = read_probes(new, points, *values)
     surveyed, findings = survey_candidates(target, root, parents, new, cells, bounds, speck, probe)
     if target.dimension > 1:
-        best = best_halves(parents.cells, parents.waste, parents.cuts, new.step, surveyed.waste)
+        best = best_halves(
+            parents.cells, parents.waste, parents.cuts, new.step, surveyed.waste, surveyed.cells.gap
+        )
         surveyed = records_of(surveyed).take(best)
     slots = jnp.where(plan.wanted[:, None], jnp.stack([plan.chosen, plan.free], axis=1), -1)
     fault, overflow_at = _read_findings(target, findings, jnp.repeat(plan.wanted, tries))
@@ -258,8 +261,7 @@ def _boxes(root: Root, new: Candidates, parents: Cells) -> list[Array]:
 
 def _speck(bounds: Enclosure, parents: int, candidates: int) -> Speck:
     lower, upper = (end.reshape(-1, parents) for end in bounds[:2])
-    last_digits = 8 * float(np.finfo(upper.dtype).eps) * jnp.abs(upper)
-    noise = jnp.where(upper > -jnp.inf, jnp.fmax(upper - lower, last_digits), 0)
+    noise = jnp.where(upper > -jnp.inf, jnp.fmax(upper - lower, last_digits(upper)), 0)
     lowest = (functools.reduce(jnp.minimum, values) for values in (upper, noise))
     return Speck(*(jnp.repeat(values, candidates // parents) for values in lowest))
 

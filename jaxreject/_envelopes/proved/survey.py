@@ -5,9 +5,9 @@ Intervals bound what the formula computes. Three rules cover where that is not w
 *Poles.* A bound that stays infinite down to adjacent floats is a pole. The float beside it stands
 for the whole gap, with the mass of the power law through it and its neighbour.
 
-*Edges.* Where the arithmetic fails or the range of the draws ends, the target is cut off. The mass
-hidden there is taken to be that of the density just inside, continued for a distance |x|,
-or to the end of the domain.
+*Edges.* Where the formula's own arithmetic fails or the range of the draws ends, the target is cut
+off. The mass hidden there is taken to be that of the density just inside, continued for a distance
+|x|, or to the end of the domain.
 
 *Rounding.* The width of the bounds at a single point is how far rounding may move the density.
 
@@ -32,7 +32,7 @@ from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.fences import fenced_record
 
 _DIVERGENT_POLE = 0.999
-_FAR = 16.0  # in several dimensions, NaN nearer the origin than this is the user's own mistake
+FAR = 16.0  # in several dimensions, NaN nearer the origin than this is the user's own mistake
 _THIN = 2.0**-16  # of its distance from the origin
 _SETTLED_GAP = 0.1
 _LIKE_DENSITY = 20.0  # a point this far below a cell says nothing about the rounding in it
@@ -53,6 +53,7 @@ class Survey(NamedTuple):
     noise: Array
     at_pole: Array
     saw_failure: Array  # a probe here or in an ancestor was NaN or +inf
+    fails_nearby: Array  # a probe was not finite, here or in an ancestor not far off
     suspect: Array  # may hide NaN, so worth cutting whatever its mass
     cuts: Array  # per axis
 
@@ -81,7 +82,7 @@ def empty_survey(root: Root, size: int) -> Survey:
     cells = Cells(low, high, slope, unknown, zero + jnp.inf, zero, jnp.zeros(size, jnp.int32))
     no = jnp.zeros(size, bool)
     return Survey(
-        cells, unknown, unknown, none, low, none, none, none, zero, zero, no, no, no, cuts
+        cells, unknown, unknown, none, low, none, none, none, zero, zero, no, no, no, no, cuts
     )
 
 
@@ -99,17 +100,26 @@ def survey_candidates(
     """Every argument after `root` has one entry per candidate."""
     at_pole, thickness, excluded = _pole_rule(parents, new, probe)
     saw_failure = parents.saw_failure | probe.failed_twice
-    is_broken, is_lost = _edge_rule(parents, new, bounds, speck, saw_failure)
+    is_broken, is_lost = _edge_rule(parents, new, bounds, speck, probe, saw_failure)
     is_on_pole = _is_on_pole(new, bounds) & ~(excluded | is_lost)
     is_gone = excluded | is_on_pole | new.is_repeat
     cells = _settled(cells, probe, bounds, thickness, is_broken, is_gone | is_lost)
 
     height = jnp.maximum(probe.height, sibling(probe.height))
     height = jnp.where(height > -jnp.inf, height, parents.height)
-    is_edge = (is_broken | root.is_at_reach(new.low, new.high)) & ~is_gone
+    at_reach, fails = root.is_at_reach(new.low, new.high), ~jnp.isfinite(probe.value)
+    is_edge = (is_broken | at_reach) & ~is_gone
     assert target.domain is not None
     beyond = jnp.where(is_edge, log_volume_beyond(target.domain, *new[:2], thickness), -jnp.inf)
-    hidden = jnp.fmax(jnp.where(is_lost, height, bounds.upper) + beyond, -jnp.inf)
+    is_known = new.is_point & (bounds.upper == jnp.inf)  # an integer's bound takes in the next one
+    hidden = jnp.fmax(jnp.where(is_lost | is_known, height, bounds.upper) + beyond, -jnp.inf)
+
+    nearest = jnp.max(jnp.where(new.on_axis, magnitudes(new.low, new.high)[0], 0), axis=1)
+    stays_near = (new.step <= nearest) | (is_broken & ~sibling(is_broken))
+    fails_nearby = fails | sibling(fails) | (parents.fails_nearby & stays_near)
+    is_seen = at_reach | is_lost | fails_nearby  # or only the bounds suggest an edge
+    seen_height = jnp.where(is_lost, height, probe.height)
+    has_excuse = is_excused(target, root, bounds, probe.point)
 
     mass, is_final = cells.log_mass(), new.is_point | is_gone | is_lost
     survey = Survey(
@@ -122,15 +132,16 @@ def survey_candidates(
         probe=probe.point,
         height=height,
         hidden=hidden,
-        hidden_estimate=jnp.fmin(jnp.where(is_lost, height, probe.height) + beyond, hidden),
+        hidden_estimate=jnp.where(is_seen, jnp.fmin(seen_height + beyond, hidden), -jnp.inf),
         thickness=thickness,
         noise=jnp.where(speck.upper > probe.height - _LIKE_DENSITY, speck.noise, 0),
         at_pole=at_pole | is_on_pole,
         saw_failure=saw_failure,
-        suspect=bounds.may_be_nan & ~is_final & (is_wide(new) | ~is_excused(bounds, probe.point)),
+        fails_nearby=fails_nearby,
+        suspect=bounds.may_be_nan & ~is_final & (is_wide(new) | ~has_excuse),
         cuts=parents.cuts + new.on_axis.astype(jnp.int32),
     )
-    return survey, _findings(new, bounds, probe)
+    return survey, _findings(new, bounds, probe, has_excuse)
 
 
 def _settled(
@@ -182,9 +193,18 @@ def _is_on_pole(new: Candidates, bounds: Enclosure) -> Array:
 
 
 def _edge_rule(
-    parents: Survey, new: Candidates, bounds: Enclosure, speck: Speck, saw_failure: Array
+    parents: Survey,
+    new: Candidates,
+    bounds: Enclosure,
+    speck: Speck,
+    probe: Probe,
+    saw_failure: Array,
 ) -> tuple[Array, Array]:
-    """Whether the arithmetic may fail in each cell, and whether no cut could ever bound it."""
+    """Whether the arithmetic may fail in each cell, and whether it is left out for that.
+
+    A bound that fails says nothing of the formula. So a cell is left out only where the formula
+    was seen to fail, there or where the same cancellation leads, or if it is too thin to matter.
+    """
     is_doubtful = bounds.may_be_nan | ~jnp.isfinite(bounds.lower) | ~jnp.isfinite(bounds.upper)
     is_broken = bounds.may_overflow & is_doubtful
     is_broken |= saw_failure & (bounds.may_be_nan | (bounds.upper == jnp.inf))
@@ -199,7 +219,9 @@ def _edge_rule(
     near, far = magnitudes(new.low, new.high)
     is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
     is_brink = is_thin & sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
-    is_lost = is_swamped | (is_broken & (is_brink | new.collapsed | (bounds.lower == jnp.inf)))
+    fails = ~jnp.isfinite(probe.value)
+    is_lost = is_swamped & (fails | probe.fails_further)
+    is_lost |= is_broken & (is_brink | new.collapsed | (fails & (bounds.lower == jnp.inf)))
     is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
     return is_broken | is_lost, is_lost
 
@@ -228,20 +250,22 @@ def _log_share_wasted(target: Target, cells: Cells) -> Array:
     return jnp.where(is_one_step & (cells.gap < _SETTLED_GAP), -jnp.inf, share)
 
 
-def _findings(new: Candidates, bounds: Enclosure, probe: Probe) -> Findings:
+def _findings(new: Candidates, bounds: Enclosure, probe: Probe, has_excuse: Array) -> Findings:
     """A NaN or +inf is the user's own mistake if it fills a cell, and has no excuse."""
     failed = certain = ~(probe.value < jnp.inf)
     if is_float(new.low):
         failed = probe.failed_twice
         certain = failed & ((bounds.upper == -jnp.inf) | (bounds.lower == jnp.inf))
-    return Findings(
-        certain & ~is_excused(bounds, probe.point), failed & bounds.may_overflow, probe.point
-    )
+    return Findings(certain & ~has_excuse, failed & bounds.may_overflow, probe.point)
 
 
-def is_excused(bounds: Enclosure, points: Array) -> Array:
-    is_far = (jnp.max(jnp.abs(points), axis=1) > _FAR) & (points.shape[1] > 1)
-    return bounds.may_overflow | is_far
+def is_excused(target: Target, root: Root, bounds: Enclosure, points: Array) -> Array:
+    """Whether a NaN at each point is an edge, and no mistake. There may be one root for each."""
+    is_far = (jnp.max(jnp.abs(points), axis=1) > FAR) & (points.shape[1] > 1)
+    # An end may lie just outside the same number in float32, as 0.1 does. No draw is in between.
+    low, high = (jnp.atleast_2d(on_grid(end, target.drawn.dtype)) for end in root[:2])
+    is_past_the_draws = jnp.any((points < low) | (points > high), axis=1)
+    return bounds.may_overflow | is_far | is_past_the_draws
 
 
 def is_wide(new: Candidates) -> Array:

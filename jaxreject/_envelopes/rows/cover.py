@@ -21,6 +21,7 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.proved.candidates import best_halves
 from jaxreject._envelopes.rows.pieces import Halved, Lanes, Piece, halve, unbounded_root
 from jaxreject._envelopes.rows.shear import Shear
+from jaxreject._envelopes.verdict import MOST_HIDDEN
 from jaxreject._jax.arrays import choose, take, truncated
 from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import fenced, materialize
@@ -29,7 +30,7 @@ from jaxreject._jax.packing import Shelved
 
 T = TypeVar("T")
 
-HIDDEN_LIMIT = 1e-6  # a tenth of what the full rules allow, since these are rougher
+HIDDEN_LIMIT = MOST_HIDDEN / 10  # since these measurements are rougher than a full build's
 _MOST_HUNTS = 4  # cuts of cells of any mass where a probe met NaN, for each axis
 _SCALAR_HUNTS = 24  # if no overflow explains it: enough to reach a wall at any distance
 _WARY_STEPS, _SUSPICION = 32, 4.0  # at first, a cell that may be NaN counts e^4 times as much
@@ -148,7 +149,9 @@ def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> An
     if tries > 2:
         costs = jnp.fmax(halved.waste, jnp.where(pieces.at_pole, -jnp.inf, pieces.hidden + weight))
         before = jnp.repeat(take(state.urgency.ravel(), _places(state)), tries)
-        best = best_halves(parents.cells, before, parents.cuts, halved.step, costs)
+        best = best_halves(
+            parents.cells, before, parents.cuts, halved.step, costs, pieces.cells.gap
+        )
         pieces, urgency, is_hunted = take((pieces, urgency, is_hunted), best)
     first, second = (jax.tree.map(lambda leaf, i=i: leaf[i::2], pieces) for i in (0, 1))
     cores = _exchanged(state.cores, parents.core[::tries], first.core, second.core)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxreject._density.cuts import magnitudes
 from jaxreject._density.family import Family, Row
 from jaxreject._density.target import Target
-from jaxreject._engine.acceptance import MOST_ON_ONE_FLOAT, NEGLIGIBLE
+from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._engine.outcome import ratio_fault
 from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.alias import TOTAL
@@ -20,6 +20,7 @@ from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.rows.cover import HIDDEN_LIMIT, Cover, greatest_in_block
 from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear
+from jaxreject._envelopes.verdict import MOST_ON_ONE_FLOAT
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.ranks import search

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreject._density.cuts import scalar_reach
 from jaxreject._density.target import Target
-from jaxreject._engine.acceptance import MOST_NOISE, MOST_ON_ONE_FLOAT
 from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
 from jaxreject._engine.host import Filled, Job, QuickFill, empty_rows
@@ -25,6 +25,14 @@ from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import CellTable, make_table
 from jaxreject._envelopes.tangents.hull import Hull, Tangent
 from jaxreject._envelopes.tangents.search import FIRST_CAPACITY, find_hull
+from jaxreject._envelopes.verdict import (
+    Doubts,
+    Measurements,
+    Reading,
+    data_noise,
+    judge,
+    last_digits,
+)
 from jaxreject._jax.arrays import choose, power_of_two_above, take
 from jaxreject._jax.compiling import compiled, compiled_hot, for_any_key
 from jaxreject._jax.fences import fenced
@@ -144,27 +152,37 @@ class TangentEnvelope(Envelope):
 
 
 @compiled
-def find_envelope(target: Target, start: Array) -> TangentEnvelope:
+def find_envelope(
+    target: Target, start: Array, *, checks_data: bool
+) -> tuple[TangentEnvelope, Doubts]:
+    """`checks_data` costs more evaluations than the search does, which a Gibbs step would feel."""
     # Constants folded into the search would round differently from the same values passed in.
     start = start.astype(target.point.dtype)
     search = find_hull(*jax.lax.optimization_barrier((target, start)))
-    return TangentEnvelope(
-        search.hull, search.evaluations, search.fault.otherwise(_rounding(target, search.hull))
-    )
+    fault, doubts = judge(target, _measure(target, search.hull, search.fault, checks_data))
+    return TangentEnvelope(search.hull, search.evaluations, fault), doubts
 
 
-def _rounding(target: Target, hull: Hull) -> Fault:
+def _measure(target: Target, hull: Hull, failure: Fault, checks_data: bool) -> Measurements:
     """Only what is certain from a hull: its mass is too large, and terms may cancel unseen."""
     known = hull.tangents()
     peak = take(known, jnp.argmax(known.value))
-    drawn = np.finfo(target.drawn.dtype)
+    drawn, width = np.finfo(target.drawn.dtype), jnp.exp(_log_mass(hull) - peak.value)
     spacing = jnp.maximum(abs(peak.x) * (float(drawn.eps) / 2), float(drawn.tiny))
-    share = jnp.exp(peak.value - _log_mass(hull)) * spacing
-    noise = 8 * float(np.finfo(peak.x.dtype).eps) * abs(peak.value)
-    return Fault.first(
-        Fault.when(noise > MOST_NOISE, Cause.ROUNDED_FORMULA, peak.x, noise / 2),
-        Fault.when(share > MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, peak.x, jnp.minimum(share, 1)),
-        Fault.when(abs(peak.x) > float(drawn.max) / 64, Cause.IMPROPER_TAIL, peak.x, 1.0),
+    noise = last_digits(peak.value)
+    if checks_data:
+        points = target.into_domain(peak.x + width * np.array([-0.25, 0.25], width.dtype))
+        noise = jnp.fmax(noise, data_noise(target, points, jnp.ones_like(points)))
+    is_beyond = abs(peak.x) > scalar_reach(target.drawn.dtype) / 16
+    return Measurements(
+        failure=failure,
+        looseness=Fault.none(target.point),
+        beyond_reach=Reading(is_beyond.astype(width.dtype), peak.x),
+        beyond_edges=None,
+        at_poles=None,
+        lost_at_poles=None,
+        noise=Reading(noise, peak.x),
+        on_one_float=Reading(spacing / width, peak.x),
     )
 
 

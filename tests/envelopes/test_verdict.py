@@ -1,0 +1,265 @@
+"""Every kind of envelope gives the same answer to the same hard case."""
+
+import functools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxreject as rj
+from tests import checks
+
+pytestmark = pytest.mark.slow
+
+DATES = 2459000 + np.array([0.11, 0.12, 0.10, 0.11])
+MOVES = np.array([[0.8, 0.2], [0.2, 0.8]])
+SIZE = 9  # too many for cells
+
+
+def normal(x, mean, spread):
+    return -(((x - mean) / spread) ** 2) / 2
+
+
+def laplace(x, mean, spread):
+    """No quadratic, so that many coordinates need a product of tables."""
+    return -abs(x - mean) / spread
+
+
+def transit(x, dates=DATES.astype(np.float32)):  # noqa: B008
+    return -jnp.sum(((x + 2459000 - dates) / 0.02) ** 2) / 2
+
+
+def summed(log_density):
+    return lambda x, *args: jnp.sum(jax.vmap(lambda each: log_density(each, *args))(x))
+
+
+def many(log_density, domain, args):
+    return rj.from_density(summed(log_density), (np.full(SIZE, domain[0]), domain[1]), args=args)
+
+
+KINDS = {
+    "cells": lambda f, domain, args: rj.from_density(f, domain, args=args),
+    "tangents": lambda f, domain, args: rj.from_log_concave(f, domain, args=args),
+    "product": lambda f, domain, args: many(laplace if f is normal else f, domain, args),
+    "tilted normal": many,
+}
+WHOLE, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
+REFUSED = {
+    "the end of the range": (normal, POSITIVE, (3e38, 3e37), "beyond the reach", KINDS),
+    "coarse floats": (normal, WHOLE, (1e7, 1.0), "on one float", KINDS),
+    "float32 data": (transit, (-9.0, 9.0), (), "NumPy arrays in args", {*KINDS} - {"product"}),
+    "NaN": (
+        lambda x: jnp.log(jnp.sqrt(1 - x * x)),
+        (-2.0, 2.0),
+        (),
+        "is nan",
+        ["cells", "product"],
+    ),
+    "a pole": (lambda x: -jnp.log(x), (0.0, 1.0), (), "pole", ["cells", "product"]),
+    "an edge": (
+        lambda x: jnp.log(jnp.exp(x) / (1 + jnp.exp(x))) - x / 500,
+        POSITIVE,
+        (),
+        "arithmetic fails",
+        ["cells", "product"],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "kind"),
+    [(case, kind) for case in REFUSED for kind in KINDS if kind in REFUSED[case][4]],
+)
+def test_is_refused_alike(case, kind):
+    *target, words, _ = REFUSED[case]
+    with pytest.raises(rj.SamplingError, match=words):
+        KINDS[kind](*target)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_mildly_coarse_floats_warn_alike(kind):
+    with pytest.warns(UserWarning, match="float32 is coarse"):
+        KINDS[kind](normal, WHOLE, (1.1e6, 1.0))
+
+
+def test_a_product_takes_no_harmless_point_for_a_region_of_nan(key):
+    def log_density(x):  # 0 / 0 at the lower end
+        return jnp.log(jnp.sin(x) / x)
+
+    draws = many(log_density, (0.0, 2.0), ()).sample(key, 5000).samples
+    checks.assert_follows(draws.ravel(), checks.quadrature_cdf(log_density, 1e-9, 2, 200_000))
+
+
+def test_data_that_a_jit_has_read_are_right_or_refused(key):
+    dates = DATES.copy()
+    log_density = functools.partial(transit, dates=dates)
+    earlier = jax.jit(log_density)
+    earlier(0.0)
+    try:
+        draws = rj.sample(key, log_density, 10_000).samples
+    except rj.SamplingError as error:
+        assert "NumPy arrays in args" in str(error)
+        draws = rj.sample(key, transit, 10_000, args=(dates,)).samples
+    checks.assert_moments(draws, 0.11, 0.01)
+
+
+def test_rounding_a_draw_does_not_change_its_acceptance(key):
+    def log_density(x):
+        return jax.scipy.stats.uniform.logpdf(x, 59000.0001, 0.1014).sum()
+
+    with pytest.warns(UserWarning, match="float32 is coarse"):
+        result = rj.sample(key, log_density, 20_000, domain=(np.zeros(30), np.inf))
+    checks.assert_normalizer(result, 0.0)
+    offsets = np.asarray(result.samples, float).ravel() - 59000.0001
+    assert offsets.min() >= 0 and offsets.max() <= 0.1014
+    np.testing.assert_allclose(offsets.std(), 0.1014 / 12**0.5, rtol=0.02)
+
+
+def test_a_support_that_rounding_cannot_keep_is_refused():
+    def log_density(x):
+        return jnp.sum(jnp.where(abs(x - 3000) > 3e-4, laplace(x, 3000, 2e-3), -jnp.inf))
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(rj.SamplingError, match="off the support"),
+    ):
+        rj.from_density(log_density, (np.full(SIZE, 2999.0), 3001.0))
+
+
+@pytest.mark.parametrize("width", [1e-14, 1e-7])
+def test_a_normal_law_on_a_narrow_box(width, key):
+    """The first side is wide, and its law is that given zero for the rest."""
+    precision = np.eye(4) + 0.5
+    domain = (np.array([-np.inf, 0, 0, 0]), np.array([np.inf, *[width] * 3]))
+    sampler = rj.from_density(lambda x, p: -(x - 1) @ p @ (x - 1) / 2, domain, args=(precision,))
+    draws = np.asarray(sampler.sample(key, 100_000).samples, float)
+    assert "normal law" in repr(sampler) and len(np.unique(draws[:, 1])) > 99_000
+    checks.assert_follows(draws[:, 0], stats.norm(2, 1.5**-0.5).cdf)
+    checks.assert_follows(draws[:, 1:].ravel() / width, stats.uniform.cdf)
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [jnp.tanh, lambda z: jnp.tan(1j * z), lambda z: ((jnp.exp(z) + 1) / (jnp.exp(z) + 2)).real],
+)
+def test_a_mode_is_not_lost_where_only_a_bound_would_overflow(factor, key):
+    def log_density(x):
+        modes = jnp.logaddexp(normal(x, 100, 10), normal(x, 500, 10))
+        return modes + jnp.log(abs(factor(x * (1 + 0.3j))))
+
+    checks.assert_mean(rj.sample(key, log_density, 10_000, domain=(1, 650)).samples > 300, 0.5)
+
+
+def test_nor_where_no_bound_can_be_found():
+    def log_density(x):
+        """The orbit stays in (0, 1), but past r = 3 no interval can follow it."""
+        orbit = jax.lax.fori_loop(0, 40, lambda _, u: x * u * (1 - u), 0.3 + 0 * x)
+        return jnp.logaddexp(normal(x, 1.2, 0.01), normal(x, 3.8, 0.001)) + orbit
+
+    with pytest.raises(rj.SamplingError, match=r"bounds.* stay too wide"):
+        rj.from_density(log_density, (1.0, 3.9))
+
+
+def filtered(mean, data):
+    def step(chances, value):
+        joint = (chances @ MOVES) * jnp.exp(normal(value, jnp.stack([mean, -mean]), 1))
+        return joint / joint.sum(), jnp.log(joint.sum())
+
+    return jax.lax.scan(step, jnp.full(2, 0.5), data)[1].sum()
+
+
+def filtered_in_logs(mean, data):
+    def step(logs, value):
+        moved = jax.nn.logsumexp(logs[:, None] + np.log(MOVES), axis=0)
+        return moved + normal(value, jnp.stack([mean, -mean]), 1), None
+
+    return jax.nn.logsumexp(jax.lax.scan(step, jnp.zeros(2), data)[0])
+
+
+@pytest.mark.parametrize("likelihood", [filtered, filtered_in_logs])
+def test_a_hidden_markov_likelihood(likelihood, key):
+    rng = np.random.default_rng(0)
+    data = 1.2 * np.cumprod(np.where(rng.random(60) < 0.8, 1, -1)) + rng.normal(size=60)
+    draws = rj.sample(key, likelihood, 50_000, domain=(-5, 5), args=(data,)).samples
+    cdf = checks.quadrature_cdf(lambda mean: filtered(mean, data), -5, 5, 20_001)
+    checks.assert_follows(draws, cdf)
+
+
+def test_nan_where_no_draw_can_lie_is_harmless(key):
+    low = jnp.array(0.1)  # in float32, and so just inside the domain
+    draws = rj.sample(key, lambda x: jnp.log(jnp.sqrt(x - low)), 50_000, domain=(0.1, 1)).samples
+    checks.assert_mean(draws, 0.64)
+
+
+def test_a_table_may_be_infinite_beyond_its_ends(key):
+    def log_density(x):
+        return jnp.interp(x, np.arange(3.0), np.log([1, 2, 1]), left=-jnp.inf, right=-jnp.inf)
+
+    draws = rj.sample(key, log_density, 50_000).samples
+    checks.assert_follows(draws, checks.quadrature_cdf(log_density, 0, 2))
+
+
+def test_a_low_rate_warns():
+    def log_density(x):  # whose bounds are always e^8 too high
+        return 4 * (jnp.sin(1e6 * x) - jnp.sin(1e6 * (x + 0.0 * x)))
+
+    with pytest.warns(UserWarning, match="acceptance rate is about 0.0003"):
+        rj.from_density(log_density, (1, 2), max_cells=32)
+
+
+def test_discrete_is_read_for_each_coordinate():
+    def point_of(discrete):
+        box = (np.zeros(2), 1)
+        sampler = jax.eval_shape(
+            lambda: rj.from_density(jnp.sum, jax.lax.stop_gradient(box), discrete=discrete)
+        )
+        return sampler._target.drawn.dtype
+
+    assert point_of([False, False]) == np.float32 and point_of(np.ones(2, bool)) == np.int32
+    with pytest.raises(ValueError, match="mixes integers and reals"):
+        point_of([True, False])
+    with pytest.raises(TypeError, match="True or False"):
+        point_of("no")
+
+
+def test_a_simulators_moving_edge_is_seen_beside_a_count(key):
+    def simulate(key, _):
+        first, second = jax.random.split(key)
+        return jnp.stack([jax.random.uniform(first), jax.random.binomial(second, 5, 0.4)])
+
+    def mean(edge):
+        sampler = rj.from_simulator(simulate, lambda x, t: (x[0] < t) & (x[1] == 2), args=(edge,))
+        return sampler.expectation(key, lambda x: x[0], 1000)
+
+    with pytest.raises(Exception, match="gradient would be biased"):
+        jax.grad(mean)(0.5)
+
+
+def test_a_point_of_the_wrong_shape_is_blamed_on_the_domain(key):
+    for log_density in (lambda x: -jnp.sum(x, axis=0), lambda x: -sum(x), lambda x: -x @ x):
+        with pytest.raises((TypeError, ValueError), match="ends of domain its shape"):
+            rj.from_density(log_density)
+    lows = np.arange(5.0)
+    with pytest.raises(ValueError, match="function of the row"):
+        rj.sample_each(key, lambda x, rate: -rate * x, (lows,), domain=(lows, lows + 1))
+
+
+def test_no_axis_is_starved(key):
+    """A Bingham law in three angles, where the last gains nothing from its first two cuts."""
+
+    def unit(a):
+        sines = jnp.cumprod(jnp.append(1, jnp.sin(a)))
+        return sines * jnp.append(jnp.cos(a), 1)
+
+    def log_density(a):
+        matrix = 10 * (np.ones((4, 4)) / 4 - np.eye(4))
+        return unit(a) @ matrix @ unit(a) + 2 * jnp.log(jnp.sin(a[0])) + jnp.log(jnp.sin(a[1]))
+
+    result = rj.sample(key, log_density, 20_000, domain=(np.zeros(3), np.pi * np.array([1, 1, 2])))
+    assert result.acceptance_rate > 0.8
+    np.testing.assert_allclose(
+        np.mean(jax.vmap(unit)(result.samples).sum(1) ** 2) / 4, 0.838, atol=0.005
+    )
