@@ -383,13 +383,10 @@ def test_a_second_derivative_is_refused_inside_scan():
 
         return lax.scan(step, 0.0, KEYS[:2])[0]
 
-    for second in (jax.grad(jax.grad(total, 0), 1), jax.hessian(total, 1)):
-        try:
-            value = second(3.0, 2.0)
-        except TypeError as error:
-            assert "first derivatives only" in str(error)
-        else:
-            np.testing.assert_allclose(value, total(3.0, 2.0) / 6, rtol=1e-4)
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.hessian(total, 1)(3.0, 2.0)
+    mixed = jax.grad(jax.grad(total, 0), 1)(3.0, 2.0)  # which needs only the draws' first
+    np.testing.assert_allclose(mixed, total(3.0, 2.0) / 6, rtol=1e-4)
 
 
 def test_draws_are_not_differentiated_in_an_edge_of_the_proposal():

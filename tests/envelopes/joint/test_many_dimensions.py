@@ -54,7 +54,6 @@ def test_a_gaussian_chain(size, least_rate):
 
 
 @slow
-@thorough
 def test_a_chain_of_double_wells():
     assert_normalizer(draw(jobs.double_wells, box(100), 20_000, 0.8, "chain")[0], -5.86740)
 

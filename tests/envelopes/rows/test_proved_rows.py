@@ -196,7 +196,6 @@ def test_poles_walls_and_tails_in_rows_of_their_own(key):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_points_in_a_ball(key):
     def ball(x, radius):
         return jnp.where(x @ x < radius**2, 0.0, -jnp.inf)
@@ -234,8 +233,7 @@ def test_it_lowers_for_accelerators_and_refuses_a_derivative(key):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
-@pytest.mark.parametrize("rows", [FEW, ROWS])
+@pytest.mark.parametrize("rows", [FEW, pytest.param(ROWS, marks=pytest.mark.thorough)])
 def test_two_coordinates_in_float64_under_vmap(rows, key, float64):
     def draw(key, means):
         return rj.sample_each(
