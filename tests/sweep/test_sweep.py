@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.sweep import formulas
 from tests.sweep.cases import DRAWS, FALSE_ALARM, p_value, sweep
 
 
@@ -16,6 +17,13 @@ def test_no_case_is_wrong_and_the_ordinary_one_is_right(name, is_naive, is_produ
     found = list(sweep(name, is_naive, is_product))
     assert found[0][1] == "right"
     assert [row for row in found if row[1] == "wrong"] == []
+
+
+@pytest.mark.slow
+def test_no_random_formula_is_wrong():
+    found = [formulas.outcome(seed) for seed in range(8)]
+    assert [text for outcome, text in found if outcome == "wrong"] == []
+    assert sum(outcome == "right" for outcome, _ in found) >= 4
 
 
 def test_the_check_sees_a_small_error_and_a_cut_tail():
