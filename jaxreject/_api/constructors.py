@@ -1,4 +1,8 @@
-"""The ways to make a sampler."""
+"""The ways to make a sampler.
+
+Each traces the user's function into a target, makes an envelope above it, and pairs the two.
+Those that need a key for a search are in `searches.py`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""Which engine makes the draws. An eager call runs in steps, to answer Ctrl-C and move its bar."""
+"""Which engine makes the draws. An eager call runs in steps, to answer Ctrl-C and move its bar.
+
+On a CPU an eager call loops on the host over small programs. Any other call runs the compiled
+engine, in pieces if it is eager and very long. All give the same draws.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,8 @@
-"""One draw for each row of parameters."""
+"""One draw for each row of parameters.
+
+With no proposal, each row's envelope is proved from the formula. With one, the user's proposal
+and bound are traced as functions of the row.
+"""
 
 from typing import Any
 

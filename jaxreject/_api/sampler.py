@@ -1,4 +1,8 @@
-"""A target and its envelope, ready to draw from."""
+"""A target and its envelope, ready to draw from.
+
+The methods check their arguments and that the sampler suits the call. `drawing.py` then makes the
+draws, and `_autodiff` the integrals and derivatives.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,4 +1,7 @@
-"""The public functions that search: for a bound, or for a proposal and its bound."""
+"""The public functions that search: for a bound, or for a proposal and its bound.
+
+A search can miss a narrow peak, so its result is labelled `ESTIMATED` unless intervals prove it.
+"""
 
 from typing import Any
 
@@ -14,6 +17,7 @@ from jaxreject._density.target import LogDensity, make_target
 from jaxreject._envelopes.scaled.bound.estimate import DRAWS
 from jaxreject._envelopes.scaled.bound.find import search_bound
 from jaxreject._envelopes.scaled.fit.build import fit_envelope
+from jaxreject._envelopes.verdict import SLOW_RATE
 from jaxreject._jax.ahead import built_ahead, warn
 from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced
 from jaxreject._jax.compiling import is_eager
@@ -25,7 +29,6 @@ from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee
 
 _MOST_COMPONENTS = 256
-_SLOW_RATE = 1e-3
 # In place of a key, for a search that can be made ahead although the caller's key is traced.
 FIXED_KEY: Any = object()
 
@@ -139,7 +142,7 @@ def from_fit(
 
 
 def _warn_if_slow(log_rate: Any) -> None:
-    if (rate := np.exp(log_rate)) < _SLOW_RATE:
+    if (rate := np.exp(log_rate)) < SLOW_RATE:
         warn(
             f"The fit's acceptance rate is about {rate:.1g}, so a draw takes some {1 / rate:,.0f} "
             "evaluations of the density. Give more components, or reparameterise the target to be "

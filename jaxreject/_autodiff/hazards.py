@@ -1,4 +1,8 @@
-"""Where to look for what would bias a gradient: on a grid, or on lines through the draws."""
+"""Where to look for what would bias a gradient: on a grid, or on lines through the draws.
+
+A jump or an edge that moves with a parameter carries mass that no pathwise or score gradient
+sees. Where one is found, the derivative is refused.
+"""
 
 import functools
 import operator

@@ -1,4 +1,8 @@
-"""The normaliser, density, distribution function and quantiles of a scalar target."""
+"""The normaliser, density, distribution function and quantiles of a scalar target.
+
+All four read one quadrature, whose panels follow the envelope's cells. Their derivatives are
+attached to the finished values.
+"""
 
 import functools
 from collections.abc import Callable

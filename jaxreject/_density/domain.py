@@ -1,4 +1,8 @@
-"""The box that a target lives in: open for floats, inclusive for integers."""
+"""The box that a target lives in: open for floats, inclusive for integers.
+
+A user's `(low, high)` is checked here and given the point's structure. With no proposal, it also
+decides the point's shape.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,8 @@
-"""A different target for each row of parameters."""
+"""A different target for each row of parameters.
+
+`Columns` holds the user's checked `args`. A `Family` holds them beside one traced density, and
+gives the target of any row.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,8 @@
-"""The user's log-density, checked and bundled with its arguments and domain."""
+"""The user's log-density, checked and bundled with its arguments and domain.
+
+A `Target` is a pytree, so every envelope and engine takes it as an argument, and new values of
+its parameters compile nothing.
+"""
 
 import contextlib
 import dataclasses

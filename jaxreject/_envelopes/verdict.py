@@ -18,7 +18,7 @@ from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault
 
-LEAST_RATE, _SLOW_RATE = 1e-4, 1e-3
+LEAST_RATE, SLOW_RATE = 1e-4, 1e-3
 MOST_HIDDEN = 1e-5  # of the mass, beyond an edge
 _MOST_AT_POLE = 1e-3
 # A bound on the rounding in a log-density is ten to thirty times its usual size.
@@ -152,7 +152,7 @@ def warn_of_doubts(target: Target, doubts: Doubts, rate: Any = 1.0) -> None:
             f"log_density overflows to NaN or +inf from about |x| = {overflow_at:.3g}, and is "
             "taken to have no mass there. Write it in logs, or give a domain."
         )
-    if rate < _SLOW_RATE:
+    if rate < SLOW_RATE:
         warn(
             f"The acceptance rate is about {rate:.1g}, so a draw takes some {1 / rate:,.0f} "
             "evaluations of the density. Give a domain that fits the target more closely, or "

@@ -138,9 +138,8 @@ def _summands(dependence: Dependence, part: Part) -> Iterator[Part]:
     elif op == "mul" or (op == "div" and part.node.dtype.kind == "f"):
         swaps = op == "mul" and dependence.width(args[1]) > dependence.width(args[0])
         scaled, other = args[::-1] if swaps else args
-        if not other.dependent or dependence.width(other) < MOST_COORDINATES < dependence.width(
-            part.node
-        ):
+        may_help = dependence.width(other) < MOST_COORDINATES < dependence.width(part.node)
+        if not other.dependent or may_help:
             factor = Factor(other, part.within(other).elements, op == "div")
             yield part.within(scaled)._replace(factors=(*part.factors, factor))
     elif op == "select_n" and args[0].dtype == bool:

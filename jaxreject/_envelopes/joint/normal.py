@@ -201,11 +201,7 @@ def _minimax(mixing: Array, sides: Side) -> tuple[Array, Array]:
         shifts = jnp.where(gain > 0, tries[jnp.argmin(heights)], shifts)
         return steps + 1, gain > 1e-9, shifts, jnp.fmin(best, jnp.min(heights))
 
-    start = (
-        jnp.int32(0),
-        jnp.array(True),
-        jnp.zeros_like(sides.low),
-        height(jnp.zeros_like(sides.low)),
-    )
+    zeros = jnp.zeros_like(sides.low)
+    start = (jnp.int32(0), jnp.array(True), zeros, height(zeros))
     *_, shifts, best = while_loop(lambda c: c[1] & (c[0] < _MOST_NEWTON_STEPS), improve, start)
     return _times(sides.moved(shifts).moments()[1], mixing), best

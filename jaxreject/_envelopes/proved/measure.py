@@ -1,4 +1,8 @@
-"""What the verdict needs to know of a finished set of cells."""
+"""What the verdict needs to know of a finished set of cells.
+
+The survey records a mass and an estimate for each cell. Here they are summed into shares of the
+whole: beyond the reach, beyond an edge, at a pole and on one float. `verdict.py` has the limits.
+"""
 
 from typing import NamedTuple
 

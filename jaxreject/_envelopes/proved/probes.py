@@ -25,6 +25,10 @@ class Probe(NamedTuple):
     fails_further: Array  # not finite much nearer to the origin, or much further from it
 
     @property
+    def fails(self) -> Array:
+        return ~jnp.isfinite(self.value)
+
+    @property
     def height(self) -> Array:
         return jnp.where(self.value < jnp.inf, self.value, -jnp.inf)
 

@@ -107,7 +107,7 @@ def survey_candidates(
 
     height = jnp.maximum(probe.height, sibling(probe.height))
     height = jnp.where(height > -jnp.inf, height, parents.height)
-    at_reach, fails = root.is_at_reach(new.low, new.high), ~jnp.isfinite(probe.value)
+    at_reach = root.is_at_reach(new.low, new.high)
     is_edge = (is_broken | at_reach) & ~is_gone
     assert target.domain is not None
     beyond = jnp.where(is_edge, log_volume_beyond(target.domain, *new[:2], thickness), -jnp.inf)
@@ -116,7 +116,7 @@ def survey_candidates(
 
     nearest = jnp.max(jnp.where(new.on_axis, magnitudes(new.low, new.high)[0], 0), axis=1)
     stays_near = (new.step <= nearest) | (is_broken & ~sibling(is_broken))
-    fails_nearby = fails | sibling(fails) | (parents.fails_nearby & stays_near)
+    fails_nearby = probe.fails | sibling(probe.fails) | (parents.fails_nearby & stays_near)
     is_seen = at_reach | is_lost | fails_nearby  # or only the bounds suggest an edge
     seen_height = jnp.where(is_lost, height, probe.height)
     has_excuse = is_excused(target, root, bounds, probe.point)
@@ -219,9 +219,8 @@ def _edge_rule(
     near, far = magnitudes(new.low, new.high)
     is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
     is_brink = is_thin & sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
-    fails = ~jnp.isfinite(probe.value)
-    is_lost = is_swamped & (fails | probe.fails_further)
-    is_lost |= is_broken & (is_brink | new.collapsed | (fails & (bounds.lower == jnp.inf)))
+    is_lost = is_swamped & (probe.fails | probe.fails_further)
+    is_lost |= is_broken & (is_brink | new.collapsed | (probe.fails & (bounds.lower == jnp.inf)))
     is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
     return is_broken | is_lost, is_lost
 

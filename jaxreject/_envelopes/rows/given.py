@@ -1,4 +1,8 @@
-"""One draw from each row, under the proposal and bound that the user gave for it."""
+"""One draw from each row, under the proposal and bound that the user gave for it.
+
+Each row takes the first accepted of its own attempts, which the row queue makes. So a row's draw
+does not depend on the other rows.
+"""
 
 import functools
 from typing import Any, NamedTuple

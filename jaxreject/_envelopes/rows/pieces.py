@@ -194,10 +194,8 @@ def _surveyed(
     upper = jnp.where(is_out, -jnp.inf, upper)
     pieces = Piece(cells, mass, jnp.fmax(hidden, -jnp.inf), beside, at_pole, cuts, drift, upper)
 
-    is_final, has_excuse = (
-        is_out | new.is_point,
-        is_excused(family.target, lanes.root, bounds, probe),
-    )
+    is_final = is_out | new.is_point
+    has_excuse = is_excused(family.target, lanes.root, bounds, probe)
     is_void = (upper == -jnp.inf) | (bounds.lower == jnp.inf) | new.is_point
     return Halved(
         pieces,
