@@ -1,4 +1,5 @@
 import collections
+import subprocess
 import sys
 
 import jax
@@ -10,25 +11,26 @@ from jaxreject._jax import compiling
 from jaxreject._jax.wide import seal
 
 
-def draw(key, n):
-    return rj.sample(key, lambda x: -x, n, proposal=rj.proposals.Uniform(), log_bound=0.0)
+def check_that_old_programs_make_way():
+    compiling._MOST_PROGRAMS = 1
+    traces, used = [], []
+    users = jax.jit(lambda x: traces.append(x.shape) or x + 1)
+    users(1)
+    for n in (30, 60, 120, 240):
+        used.append(compiling._share_of_mappings_used())
+        uniform = rj.proposals.Uniform()
+        rj.sample(jax.random.key(0), lambda x: -x, n, proposal=uniform, log_bound=0.0)
+    assert used[3] - used[1] < (used[1] - used[0]) / 2, used
+    users(2)
+    assert len(traces) == 1
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_old_programs_make_way_and_the_users_stay(key, monkeypatch, compilations):
-    users = jax.jit(lambda x: x + 1)
-    users(1)
-    monkeypatch.setattr(compiling, "_programs", collections.OrderedDict())
-    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 1)
-    used = [compiling._share_of_mappings_used()]
-    for n in (3, 4, 5):
-        draw(key, n)
-        used.append(compiling._share_of_mappings_used())
-    assert used[3] - used[1] < (used[1] - used[0]) / 2
-    compilations.clear()
-    users(2)
-    assert not compilations
+def test_old_programs_make_way_and_the_users_stay(pytestconfig):
+    """In a process of its own, where no garbage from other tests can free mappings."""
+    code = "from tests.jax.test_compiling import *; check_that_old_programs_make_way()"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=pytestconfig.rootpath)
 
 
 def test_a_process_near_the_limit_is_warned(monkeypatch):
