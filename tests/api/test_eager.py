@@ -1,6 +1,5 @@
 """An eager call is driven by the host, in steps. It must give what the compiled engine gives."""
 
-import _thread
 import json
 import os
 import pickle
@@ -205,7 +204,7 @@ def test_nor_cutting_a_sharded_run_into_pieces(log_bound, key, monkeypatch):
 
 LONG_CALLS = {
     "blocks": lambda key, log_bound: rj.sample(
-        key, lambda x: -x, 100_000, proposal=q.Uniform(), log_bound=log_bound
+        key, lambda x: -x, 1000, proposal=q.Uniform(), log_bound=1.3 * log_bound
     ),
     "rows": lambda key, log_bound: rj.sample_each(
         key, lambda x, a: -a * x, (np.ones(20_000),), proposal=q.Uniform(), log_bound=log_bound
@@ -224,19 +223,22 @@ def interruptible():
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("name", LONG_CALLS)
 def test_ctrl_c_leaves_nothing_running(name, key, monkeypatch):
-    """Uninterrupted, each makes over 10^8 proposals. The signal comes after the first slice."""
+    """Uninterrupted, each takes thousands of steps. The signal comes after the first slice."""
     monkeypatch.setattr(given, "_FIRST_OPERATIONS", 1 << 24)
-    slices, adjust = [], host_blocks.Pace.adjust
+    slices, threads = [], set(threading.enumerate())
 
-    def watched(pace, done):
-        slices.append(done)
-        if len(slices) == 1:
-            threading.Timer(0.01, _thread.interrupt_main).start()
-        adjust(pace, done)
+    def interrupted(_, steps):
+        slices.append(steps)
+        signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(host_blocks.Pace, "adjust", watched)
-    with pytest.raises(KeyboardInterrupt):
-        LONG_CALLS[name](key, 8.5)
+    with monkeypatch.context() as patch:
+        patch.setattr(host_blocks.Pace, "adjust", interrupted)
+        with pytest.raises(KeyboardInterrupt) as raised:
+            LONG_CALLS[name](key, 8.5)
+    # The traceback keeps alive every array that the call held.
+    assert raised.traceback and all(array.is_ready() for array in jax.live_arrays())
+    assert set(threading.enumerate()) <= threads
+    assert len(slices) == 1 and slices[0] < 1000
     assert LONG_CALLS[name](key, 0.0).ok.all()
 
 
