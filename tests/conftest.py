@@ -1,4 +1,3 @@
-import gc
 import os
 
 import jax
@@ -6,12 +5,10 @@ import pytest
 
 from jaxreject._envelopes.cells import tailored
 from jaxreject._jax.compiling import _share_of_mappings_used
-from tests.effort import cheap_flags
+from tests.effort import cheap_flags, spend_less
 
 jax.config.update("jax_num_cpu_devices", 8)
-# Tracing makes millions of objects, and by default each operation takes its traceback to XLA.
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 20, 20)
+spend_less()
 
 
 def pytest_addoption(parser):

@@ -1,7 +1,10 @@
 """XLA's flags for compiling about three times as fast, into slower code."""
 
+import gc
 import importlib.metadata
 import os
+
+import jax
 
 # The optional passes that take longest. `--optimised` runs them all.
 SKIPPED_PASSES = (
@@ -23,3 +26,9 @@ def cheap_flags():
     if importlib.metadata.version("jaxlib").startswith("0.10."):  # later ones have no choice
         flags.append("--xla_cpu_use_fusion_emitters=false")
     return " ".join(flags).strip()
+
+
+def spend_less():
+    """Tracing makes millions of objects, and by default each takes its traceback to XLA."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 20)

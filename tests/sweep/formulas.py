@@ -12,8 +12,9 @@ from scipy import stats
 import jaxreject as rj
 
 DRAWS = 50_000
+VARIANTS = 5  # seeds in a row that differ only in their numbers, and so compile once
 FALSE_ALARM = 1e-7  # for one of some thousands
-_HALF_WINDOW, _GRID = 45.0, 400_000  # no finite term can lift the density further from a mode
+_HALF_WINDOW, _GRID = 45.0, 100_000  # no finite term can lift the density further from a mode
 
 UNARY = {
     "tanh": jnp.tanh,
@@ -54,24 +55,26 @@ BINARY = {
 AS_A_TERM = {"tanh": jnp.tanh, "atan": jnp.arctan, "log": lambda u: -jnp.log(abs(u) + 0.5) / 100}
 
 
-def expression(rng, depth):
-    """A function of x, and how it reads."""
+def expression(rng, numbers, depth):
+    """A function of x, and how it reads. `rng` chooses its operations."""
     if depth == 0:
-        scale = rng.choice([1.0, -1.0, 0.1, 0.01]).item()
+        scale = numbers.choice([1.0, -1.0, 0.1, 0.01]).item()
         return (lambda x: scale * x), f"{scale} x"
     operations = BINARY if rng.random() < 0.3 else UNARY
     name = rng.choice(list(operations))
-    inner = [expression(rng, rng.integers(depth)) for _ in range(1 + (operations is BINARY))]
+    inner = [
+        expression(rng, numbers, rng.integers(depth)) for _ in range(1 + (operations is BINARY))
+    ]
     text = f"{name}({', '.join(text for _, text in inner)})"
     return (lambda x: operations[name](*(f(x) for f, _ in inner))), text
 
 
 def outcome(seed):
     """Right, refused or wrong; or undefined, if the formula itself fails near a mode."""
-    rng = np.random.default_rng(seed)
-    (inner, text), last = expression(rng, 4), rng.choice(list(AS_A_TERM))
-    modes = rng.uniform([-20, 380], [100, 640])
-    domain = [(-100, 700), (-100, np.inf), (-np.inf, np.inf)][rng.integers(3)]
+    rng, numbers = np.random.default_rng(seed // VARIANTS), np.random.default_rng([seed, 1])
+    (inner, text), last = expression(rng, numbers, 4), rng.choice(list(AS_A_TERM))
+    modes = numbers.uniform([-20, 380], [100, 640])
+    domain = [(-100, 700), (-100, np.inf), (-np.inf, np.inf)][numbers.integers(3)]
     text = f"{last}({text}), modes {modes.round()}, domain {domain}"
 
     def log_density(x):
