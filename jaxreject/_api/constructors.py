@@ -15,10 +15,10 @@ from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, check_log_bound
 from jaxreject._api.refusals import explained_unbounded
 from jaxreject._api.sampler import Sampler
-from jaxreject._density.domain import point_in
+from jaxreject._density.domain import Flags, point_in, real_domain, whole_numbers
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, Target, make_target
-from jaxreject._envelopes.choice import prove
+from jaxreject._envelopes.choice import prove, raise_if_tied
 from jaxreject._envelopes.scaled.envelope import ScaledProposal
 from jaxreject._envelopes.tangents.envelope import find_envelope
 from jaxreject._envelopes.verdict import warn_of_doubts
@@ -28,10 +28,9 @@ from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.wide import has_x64
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
-from jaxreject._status import Cause, Guarantee
+from jaxreject._status import Guarantee
 
 _MOST_CELLS = 1 << 22  # rounding weights up wastes one part in 2^31 per cell
-_LOOSE_CELLS = (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL, Cause.WIDE_BOUNDS)
 
 
 @with_checks_off
@@ -70,7 +69,7 @@ def from_density(
     domain: Any = (-np.inf, np.inf),
     *,
     args: tuple[Any, ...] = (),
-    discrete: bool = False,
+    discrete: Flags = False,
     max_cells: int | None = None,
     precision: str | None = None,
     throw: bool = True,
@@ -86,7 +85,8 @@ def from_density(
         domain: The open box `(low, high)`: scalars, or arrays that give the point its shape.
             Ends may be infinite or traced.
         args: Pytrees passed on to `log_density`. New values do not recompile.
-        discrete: Draw integers. The domain then includes its ends.
+        discrete: Draw integers. The domain then includes its ends. Or one flag for each
+            coordinate; if they differ, the draws are floats, some of which hold whole numbers.
         max_cells: The most cells to use. More raise the acceptance rate and the time to build.
             For a sum of terms in over six dimensions, it is the most for each coordinate.
         precision: "float32" or "float64", in which to evaluate the density. By default float64,
@@ -96,17 +96,18 @@ def from_density(
     Raises:
         SamplingError: The density is improper, NaN somewhere, without mass, or too hard to bound.
     """
+    domain, is_whole = real_domain(domain, discrete), whole_numbers(discrete)
     point = point_in(domain, discrete=discrete)
-    visible, target = make_targets(log_density, point, args, domain, precision)
+    visible, target = make_targets(log_density, point, args, domain, precision, is_whole)
     if max_cells is not None:
         max_cells = check_count(max_cells, "max_cells", least=2, most=_MOST_CELLS)
     others = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
     with explained_unbounded("from_density", others, lambda x: log_density(x, *args), point):
         values = None if is_float(point) else _most_values(domain)
-        envelope, advice = prove(target, max_cells, values)
+        envelope = prove(target, max_cells, values)
     if throw and not is_traced(envelope) and not is_staged():
-        is_loose = np.isin(envelope.fault.cause, _LOOSE_CELLS)
-        raise_if_found(envelope.fault, target, advice * bool(is_loose))
+        raise_if_tied(target, envelope.fault.cause, max_cells, values)
+        raise_if_found(envelope.fault, target)
     return Sampler._built_for(visible, envelope, target)
 
 

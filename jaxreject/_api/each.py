@@ -13,6 +13,7 @@ from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, check_log_bound
 from jaxreject._api.refusals import explained_unbounded
 from jaxreject._autodiff.draws import without_derivative
+from jaxreject._density.domain import Flags
 from jaxreject._density.family import Columns, make_exact_family, make_family
 from jaxreject._density.target import LogDensity
 from jaxreject._density.tracing import Traced
@@ -43,7 +44,7 @@ def sample_each(
     args: tuple[PyTree, ...],
     *,
     domain: Any = None,
-    discrete: bool = False,
+    discrete: Flags = False,
     proposal: Any = None,
     log_bound: Any = None,
     max_proposals: int | float | None = None,
@@ -61,7 +62,7 @@ def sample_each(
         args: A tuple of pytrees whose leaves all have a leading axis of rows.
         domain: `(low, high)` for all rows, or a function `domain(*row)` that returns it. Without a
             proposal the ends give the point its shape, of up to three coordinates.
-        discrete: Without a proposal, draw integers. The domain then includes its ends.
+        discrete: Without a proposal, which coordinates are integers, as for `from_density`.
         proposal: `proposal(*row)` gives the row's proposal. Or one proposal for all rows.
         log_bound: `log_bound(*row)` gives the row's bound. Or a number, or one for each row.
         max_proposals: With a proposal, the budget of each row; by default 2^18.
@@ -93,7 +94,7 @@ def prove_each(
     log_density: LogDensity,
     columns: Columns,
     domain: Any,
-    discrete: bool = False,
+    discrete: Flags = False,
     precision: str | None = None,
 ) -> Result:
     parameters, family = make_exact_family(log_density, columns, domain, discrete, precision)
@@ -126,14 +127,17 @@ def _under_proposal(
     else:
         proposal = as_proposal(proposal)._traced(key, ())
         point = proposal._point()
-    family = make_family(log_density, point, columns, domain)
     bound = log_bound if isinstance(log_bound, Bound) else Bound(log_bound, Guarantee.GIVEN)
+    widens = bound._is_widened and not has_x64()
+    parameters, family = make_family(log_density, point, columns, domain, widens)
     if callable(bound.log_bound):
         log_bound = columns.traced("log_bound", bound.log_bound, check_log_bound)
     else:
         log_bound = _check_log_bounds(bound.log_bound, columns.rows)
     result = draw_given(GivenRows(family, proposal, log_bound, bound.guarantee), key, limit)
-    return result if is_eager() else without_derivative(detach(result), (family, _edges(proposal)))
+    return (
+        result if is_eager() else without_derivative(detach(result), (parameters, _edges(proposal)))
+    )
 
 
 def _edges(proposal: Any) -> PyTree:

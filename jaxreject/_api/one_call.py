@@ -9,6 +9,7 @@ from jax import Array
 from jaxreject._api.arguments import check_count
 from jaxreject._api.constructors import from_density, from_proposal
 from jaxreject._api.searches import FIXED_KEY, find_bound
+from jaxreject._density.domain import Flags
 from jaxreject._density.target import LogDensity
 from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.words import check_key
@@ -23,7 +24,7 @@ def sample(
     *,
     domain: Any = None,
     args: tuple[Any, ...] = (),
-    discrete: bool = False,
+    discrete: Flags = False,
     max_cells: int | None = None,
     proposal: Any = None,
     log_bound: Any = None,

@@ -2,8 +2,12 @@
 
 A user's `(low, high)` is checked here and given the point's structure. With no proposal, it also
 decides the point's shape.
+
+A *mixed* point has both integer and real coordinates. It is held in floats: the integer k stands
+for the interval of length 1 around it, so the envelopes treat every coordinate as real.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +17,8 @@ from jax import Array
 
 from jaxreject._jax.arrays import PyTree, as_float, default_float, default_int, is_float, is_traced
 from jaxreject._jax.pytrees import flatten
+
+Flags = bool | Sequence[bool] | np.ndarray | Array  # one for all coordinates, or one for each
 
 
 class Domain(NamedTuple):
@@ -34,7 +40,7 @@ class Domain(NamedTuple):
         return ~jnp.all(jnp.stack(jax.tree.leaves(ordered)))
 
 
-def point_in(domain: Any, *, discrete: bool = False) -> jax.ShapeDtypeStruct:
+def point_in(domain: Any, *, discrete: Flags = False) -> jax.ShapeDtypeStruct:
     """The shape and dtype of a point, where only the domain can tell."""
     shapes = [as_float(end, "Each end of domain").shape for end in domain_ends(domain)]
     if shapes[0] != shapes[1] and all(shapes):
@@ -42,22 +48,36 @@ def point_in(domain: Any, *, discrete: bool = False) -> jax.ShapeDtypeStruct:
             f"The ends of domain must have one shape, got {shapes[0]} and {shapes[1]}."
         )
     return jax.ShapeDtypeStruct(
-        max(shapes), default_int() if _is_set(discrete) else default_float()
+        max(shapes), default_int() if _flags(discrete).all() else default_float()
     )
 
 
-def _is_set(discrete: Any) -> bool:
-    """One flag, or one for each coordinate."""
+def _flags(discrete: Flags) -> np.ndarray:
     flags = np.asarray(False if discrete is None else discrete)
-    if flags.dtype.kind not in "biuf":
-        raise TypeError(f"discrete must be True or False, got {discrete!r}.")
-    if flags.any() and not flags.all():
+    if flags.dtype.kind not in "biuf" or not flags.size:
+        raise TypeError(f"discrete must be True or False, or an array of them, got {discrete!r}.")
+    return flags.astype(bool)
+
+
+def whole_numbers(discrete: Flags) -> tuple[bool, ...]:
+    """For a mixed point, which of its flat coordinates are integers. Otherwise empty."""
+    flags = _flags(discrete)
+    return tuple(flags.ravel().tolist()) if flags.any() and not flags.all() else ()
+
+
+def real_domain(domain: Any, discrete: Flags) -> Any:
+    """For a mixed point, the open box that holds the intervals of its integers."""
+    if not whole_numbers(discrete):
+        return domain
+    flags, shape = _flags(discrete), point_in(domain).shape
+    if shape not in ((), flags.shape):
         raise ValueError(
-            f"discrete={discrete!r} mixes integers and reals, but a point's coordinates must be of "
-            "one kind. Draw them all as reals, and take jnp.floor of those meant as integers, both "
-            "in log_density and in the draws. Their upper ends must then be one higher."
+            f"discrete has shape {flags.shape}, but the ends of domain have shape {shape}. Give "
+            "one flag for each coordinate."
         )
-    return bool(flags.any())
+    xp: Any = jnp if is_traced(domain) else np
+    low, high = (xp.broadcast_to(xp.asarray(end, float), flags.shape) for end in domain)
+    return xp.where(flags, xp.ceil(low) - 0.5, low), xp.where(flags, xp.floor(high) + 0.5, high)
 
 
 def parse_domain(domain: Any, point: PyTree) -> Domain:

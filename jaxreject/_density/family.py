@@ -5,14 +5,15 @@ gives the target of any row.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxreject._density.domain import parse_domain, point_in
-from jaxreject._density.precision import make_targets
+from jaxreject._density.domain import Flags, parse_domain, point_in, real_domain, whole_numbers
+from jaxreject._density.precision import make_targets, rounded_formula
 from jaxreject._density.target import Target, check_args, make_target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
 from jaxreject._jax.arrays import PyTree, as_array, detach, take, tree_zeros
@@ -46,6 +47,10 @@ class Columns:
             jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype, True))
             for x in self.arrays
         )
+
+    def zeros(self) -> list[np.ndarray]:
+        """A row to trace with."""
+        return [np.zeros(leaf.shape, leaf.dtype) for leaf in self.row()]
 
     def traced(self, name: str, function: Any, finish: Any, widens: bool = False) -> Traced:
         """`finish(function(*args))`, as a function of the row."""
@@ -102,28 +107,42 @@ class Family(Struct):
         return dataclasses.replace(self.target, args=row).formula(point)
 
 
-def make_family(log_density: Any, point: PyTree, columns: Columns, domain: Any) -> Family:
-    """In the user's dtypes."""
-    shared = None if callable(domain) else domain
-    target = make_target(columns.of_point_and_row(log_density), point, columns.row(), shared)
+def make_family(
+    log_density: Any, point: PyTree, columns: Columns, domain: Any, widens: bool
+) -> tuple[PyTree, Family]:
+    """What a derivative could enter by; and the family, in the user's dtypes.
+
+    If it `widens`, the density is evaluated in float64 and then rounded.
+    """
+    function, visible = columns.of_point_and_row(log_density), None
+    if widens:
+        visible, exact = make_targets(function, point, columns.zeros(), None)
+        function = functools.partial(_in_float64, exact) if exact.is_widened else function
+    target = make_target(function, point, columns.row(), None if callable(domain) else domain)
     arrays = tuple(map(as_array, columns.arrays))
-    return _family(target, arrays, _domain_of(columns, domain, target), (None,) * len(arrays))
+    family = _family(target, arrays, _domain_of(columns, domain, target), (None,) * len(arrays))
+    return (visible, family), family
+
+
+def _in_float64(exact: Target, point: PyTree, *row: Array) -> Array:
+    return rounded_formula(exact, point, row)
 
 
 def make_exact_family(
-    log_density: Any, columns: Columns, domain: Any, discrete: bool, precision: Any
+    log_density: Any, columns: Columns, domain: Any, discrete: Flags, precision: Any
 ) -> tuple[PyTree, Family]:
     """What a derivative could enter by; and the family, in float64 wherever it can be."""
     everywhere = (-np.inf, np.inf)
     if callable(domain):
+        domain = functools.partial(_real_domain_of, domain, discrete)
         point = columns.traced("domain", domain, lambda ends: _zeros_in(ends, discrete)).output
     else:
-        point = point_in(everywhere if domain is None else domain, discrete=discrete)
-    shared = everywhere if domain is None or callable(domain) else domain
-    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in columns.row()]
+        domain = real_domain(everywhere if domain is None else domain, discrete)
+        point = point_in(domain, discrete=discrete)
+    shared, is_whole = everywhere if callable(domain) else domain, whole_numbers(discrete)
     function = columns.of_point_and_row(log_density)
     try:
-        visible, exact = make_targets(function, point, zeros, shared, precision)
+        visible, exact = make_targets(function, point, columns.zeros(), shared, precision, is_whole)
     except ValueError as error:
         if (
             callable(domain)
@@ -147,7 +166,11 @@ def _family(target: Target, *fields: Any) -> Family:
     return Family(dataclasses.replace(target, args=()), *fields)
 
 
-def _zeros_in(ends: Any, discrete: bool) -> np.ndarray:
+def _real_domain_of(domain: Any, discrete: Flags, *row: PyTree) -> Any:
+    return real_domain(domain(*row), discrete)
+
+
+def _zeros_in(ends: Any, discrete: Flags) -> np.ndarray:
     point = point_in(ends, discrete=discrete)
     return np.zeros(point.shape, point.dtype)
 

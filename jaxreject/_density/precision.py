@@ -28,16 +28,21 @@ PRECISIONS = ("float32", "float64")
 
 
 def make_targets(
-    log_density: LogDensity, point: PyTree, args: Any, domain: Any, precision: Any = None
+    log_density: LogDensity,
+    point: PyTree,
+    args: Any,
+    domain: Any,
+    precision: Any = None,
+    is_whole: tuple[bool, ...] = (),
 ) -> tuple[Target, Target]:
     """The visible target and the exact one."""
     if wants_widening(precision):
         try:
-            return _widen(log_density, point, args, domain)
+            return _widen(log_density, point, args, domain, is_whole)
         except Exception:  # the plain trace raises again, unless the cause was float64 itself
             if precision is not None:
                 raise
-    target = make_target(log_density, point, args, domain)
+    target = dataclasses.replace(make_target(log_density, point, args, domain), is_whole=is_whole)
     return target, _sealed(target)
 
 
@@ -57,7 +62,9 @@ def _name(precision: Any) -> Any:
     return np.dtype(precision).name if isinstance(precision, type | np.dtype) else precision
 
 
-def _widen(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> tuple[Target, Target]:
+def _widen(
+    log_density: LogDensity, point: PyTree, args: Any, domain: Any, is_whole: tuple[bool, ...]
+) -> tuple[Target, Target]:
     leaves, structure = flatten(point)
     drawn = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     ends = None if domain is None else parse_domain(domain, structure.unflatten(drawn))
@@ -68,9 +75,9 @@ def _widen(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> tu
             raise TypeError("A density with a callback or random numbers cannot use float64.")
         exact_ends = None if domain is None else parse_domain(detach(domain), point)
         exact_args = tuple(widened(as_array(x)) for x in detach(arrays))
-        exact = Target(function, exact_args, exact_ends, drawn, structure, True)
+        exact = Target(function, exact_args, exact_ends, drawn, structure, True, is_whole)
         visible_args = tuple(narrowed(as_array(x)) for x in arrays)
-        visible = Target(narrowed(function), visible_args, ends, drawn, structure, True)
+        visible = Target(narrowed(function), visible_args, ends, drawn, structure, True, is_whole)
         return visible, _sealed(exact)
 
 
@@ -119,12 +126,13 @@ class _InFloat64(Struct):
         return dataclasses.replace(self.exact.function.formula, x64=False)
 
     def __call__(self, point: PyTree, _: Any) -> Array:
-        return _rounded_formula(self.exact, point)
+        return rounded_formula(self.exact, point, ())
 
 
 @compiled
-def _rounded_formula(target: Target, point: PyTree) -> Array:
-    return narrowed(target.formula(point))
+def rounded_formula(target: Target, point: PyTree, args: tuple[Array, ...]) -> Array:
+    """In float64, but rounded to float32. Any `args` take the place of the target's own."""
+    return narrowed(dataclasses.replace(target, args=widened(args) or target.args).formula(point))
 
 
 def as_user_sees_it(target: Target) -> Target:

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreject._density.domain import Domain, parse_domain
@@ -21,6 +22,7 @@ from jaxreject._jax.arrays import (
     PyTree,
     as_array,
     default_float,
+    detach,
     is_float,
     step_towards,
     tree_zeros,
@@ -46,6 +48,7 @@ class Target(Struct):
     drawn_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
     point_structure: Any = static()
     is_widened: bool = static(default=False)
+    is_whole: tuple[bool, ...] = static(default=())  # for each flat coordinate of a mixed point
 
     @property
     def needs_x64(self) -> bool:
@@ -95,8 +98,23 @@ class Target(Struct):
 
     def formula(self, point: PyTree) -> Array:
         """The user's function at one point, whatever the domain."""
-        value = self.function(widened(point) if self.is_widened else point, self.args)
-        return value.astype(default_float())
+        point = self.with_whole_numbers(widened(point) if self.is_widened else point)
+        return self.function(point, self.args).astype(default_float())
+
+    def with_whole_numbers(self, points: PyTree) -> PyTree:
+        """One point or a batch. If mixed, each integer coordinate goes to its nearest integer."""
+        if not self.is_whole:
+            return points
+        assert self.domain is not None
+        parts = (*detach(self.domain), np.reshape(self.is_whole, self.drawn.shape))
+        low, high, is_whole = (jnp.broadcast_to(part, points.shape) for part in parts)
+        inside = jnp.clip(points, low + 0.25, high - 0.25)  # the domain's faces round inwards
+        return jnp.where(is_whole, jnp.floor(inside + 0.5).astype(points.dtype), points)
+
+    def is_inexact(self, values: Array) -> Array:
+        """Which flat coordinates of these draws have been rounded, and are not exact integers."""
+        is_whole = jnp.broadcast_to(np.array(self.is_whole or False), values.shape)
+        return ~is_whole | (abs(values) > 2.0 ** (np.finfo(self.drawn.dtype).nmant + 1))
 
     def values(self, points: PyTree) -> Array:
         """The formula at each of a batch of points."""
@@ -120,6 +138,7 @@ class Target(Struct):
 
     def as_drawn(self, points: Array) -> Array:
         """Rounded to the dtype of the draws, and still inside the domain."""
+        points = self.with_whole_numbers(points)
         return self.into_domain(narrowed(points)) if self.is_widened else points
 
     def for_user(self, values: Any) -> Any:

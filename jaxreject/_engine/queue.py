@@ -47,6 +47,7 @@ class Schedule(NamedTuple):
     attempt_limit: Any
     max_proposals: Count | None = None  # no new row is begun once the queue has spent this
     most_steps: Any = None  # after which it pauses
+    passes_on: bool = False  # a row that runs out of attempts is then no fault in the tally
 
 
 class _Pool(NamedTuple):
@@ -118,6 +119,8 @@ def settle(
 
         used, evaluations, finished, ending = _serve(attempt, _Pool(size, rows, tried), schedule)
         succeeded, failed = finished & ~ending.found, finished & ending.found
+        if schedule.passes_on:
+            failed &= ending.cause != Cause.OUT_OF_PROPOSALS.value
         output = _record(
             output, rows, finished, succeeded, ending.point, ending.cause, tried + used
         )

@@ -25,6 +25,8 @@ _CURABLE = (
     Cause.WIDE_BOUNDS,
     Cause.TOO_FEW_CELLS,
     Cause.LOOSE_TERMS,
+    Cause.LOOSE_HIERARCHY,
+    Cause.THIN_SUPPORT,
     Cause.NOT_DEFINITE,
     Cause.LOOSE_TILT,
     Cause.HEAVY_POLE,

@@ -20,11 +20,12 @@ from jaxreject._status import Cause, Fault
 
 LEAST_RATE, SLOW_RATE = 1e-4, 1e-3
 MOST_HIDDEN = 1e-5  # of the mass, beyond an edge
+ROUGHLY_HIDDEN = MOST_HIDDEN / 10  # the same, for a rough measurement
 _MOST_AT_POLE = 1e-3
 # A bound on the rounding in a log-density is ten to thirty times its usual size.
-_MOST_NOISE, _MILD_NOISE = 1.0, 0.25
+MOST_NOISE, _MILD_NOISE = 1.0, 0.25
 # The mild share moves the distribution function by half as much.
-MOST_ON_ONE_FLOAT, _MILD_ON_ONE_FLOAT = 0.1, 0.01
+_MOST_ON_ONE_FLOAT, _MILD_ON_ONE_FLOAT = 0.1, 0.01
 _SAFE_OVERFLOW = 2.0**16
 
 _NUDGES, _NUDGE_PERIOD = 4, 4093
@@ -50,6 +51,7 @@ class Measurements(NamedTuple):
     lost_at_poles: Reading | None  # the same, where it is left out
     noise: Reading  # how far rounding may move the log-density
     on_one_float: Reading  # the largest share on one value of one coordinate
+    underflow: Reading | None = None  # the share on which a sum hides one: see `underflow.py`
 
 
 class Doubts(NamedTuple):
@@ -65,10 +67,11 @@ def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tup
     rules = [  # the reading, its limit, and the cause with the figure that it quotes
         (found.beyond_reach, MOST_HIDDEN, too_far, _as_share),
         (found.beyond_edges, MOST_HIDDEN, Cause.ARITHMETIC_EDGE, _as_share),
+        (found.underflow, MOST_HIDDEN, Cause.HIDDEN_UNDERFLOW, _as_share),
         (found.at_poles, _MOST_AT_POLE, Cause.HEAVY_POLE, _as_share),
         (found.lost_at_poles, MOST_HIDDEN, Cause.HEAVY_POLE, _as_share),
-        (found.noise, _MOST_NOISE, Cause.ROUNDED_FORMULA, lambda width: width / 2),
-        (found.on_one_float, MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, _as_share),
+        (found.noise, MOST_NOISE, Cause.ROUNDED_FORMULA, lambda width: width / 2),
+        (found.on_one_float, _MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, _as_share),
     ]
 
     def faults(is_decisive: Any) -> list[Fault]:
@@ -80,10 +83,24 @@ def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tup
 
     clear, rest = faults(lambda it: it.is_clear), faults(lambda _: True)
     doubts = (found.noise.amount, found.on_one_float.amount, overflow_at)
+    fault = Fault.first(found.failure, *clear, found.looseness, *rest)
     return (
-        Fault.first(found.failure, *clear, found.looseness, *rest),
+        fault._replace(point=target.with_whole_numbers(fault.point)),
         Doubts(*(jnp.asarray(each).astype(jnp.float32) for each in doubts)),
     )
+
+
+def surely_passes(hidden: Array, noise: Array, on_one_float: Array) -> Array:
+    """Whether rough measurements are so far within the limits that `judge` need not be asked.
+
+    `hidden` is the share beyond the reach, beyond edges and at poles together.
+    """
+    return (hidden < ROUGHLY_HIDDEN) & (noise <= _MILD_NOISE) & (on_one_float < _MOST_ON_ONE_FLOAT)
+
+
+def concern(noise: Any, on_one_float: Any) -> Array:
+    """Above 1 if these would be worth a warning."""
+    return jnp.fmax(noise / _MILD_NOISE, on_one_float / _MILD_ON_ONE_FLOAT).astype(jnp.float32)
 
 
 def _as_share(amount: Any) -> Array:

@@ -182,3 +182,24 @@ def _along(support: np.ndarray, axes: Any) -> np.ndarray:
     merged = support.transpose(*kept, *axes, -1)
     shape = merged.shape[: len(kept)]
     return _union(merged.reshape(*shape, math.prod(merged.shape[len(kept) :])))
+
+
+class Ties(NamedTuple):
+    """What joins the coordinates, for a message."""
+
+    values: int  # the most in one array that each depend on as many coordinates as any value does
+    by_condition: bool  # a condition on over three coordinates rules points out
+
+
+def find_ties(dependence: Dependence, nodes: list[Node]) -> Ties:
+    widths = {node: dependence.width(node) for node in nodes if node.dependent}
+    widest = max(widths.values(), default=0)
+
+    def rules_out(node: Node) -> bool:
+        fills = [arg.static for arg in node.args[1:] if arg.static is not None]
+        return node.op == "select_n" and any(np.all(fill == -np.inf) for fill in fills)
+
+    return Ties(
+        max((size_of(node) for node in widths if widths[node] == widest), default=0),
+        any(rules_out(node) and widths.get(node.args[0], 0) > MOST_COORDINATES for node in widths),
+    )

@@ -55,7 +55,8 @@ def _candidates(name: str, eqn: Any, args: Sequence[Node]) -> Iterator[Candidate
     if name == "searchsorted" and dependent == [False, True] and len(args[0].shape) == 1:
         for side in ("left", "right"):
             yield jnp.searchsorted, {"side": side}
-    if name == "interp" and len(args) >= 3 and dependent[0] and not any(dependent[1:]):
+    is_real_table = name == "interp" and all(arg.dtype.kind != "c" for arg in args)
+    if is_real_table and len(args) >= 3 and dependent[0] and not any(dependent[1:]):
         for given in ((), ("left",), ("right",), ("left", "right")):
             if len(given) == len(args) - 3 and not any(arg.shape for arg in args[3:]):
                 yield _interp, {"given": given}

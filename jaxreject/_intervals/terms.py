@@ -18,7 +18,7 @@ from jax import Array
 from jaxreject._intervals import floats as fl
 from jaxreject._intervals import span as sp
 from jaxreject._intervals.degree import is_quadratic
-from jaxreject._intervals.dependence import Dependence, size_of
+from jaxreject._intervals.dependence import Dependence, find_ties, size_of
 from jaxreject._intervals.enclosure import Enclosure, box_span, for_bounding, summarise
 from jaxreject._intervals.evaluate import apply_node, as_span, run_graph
 from jaxreject._intervals.graph import Graph, Node
@@ -44,6 +44,7 @@ class Terms:
         self.lacks_indices = self._dependence.lacks_indices
         self.lacks_matrices = self._dependence.lacks_matrices
         self.is_quadratic = is_quadratic(self._dependence, nodes)
+        self.ties = find_ties(self._dependence, nodes)
         self.supports = np.concatenate(
             [
                 self._dependence.support(part.node).reshape(size_of(part.node), -1)[part.elements]

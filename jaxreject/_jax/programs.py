@@ -110,6 +110,16 @@ class Program:
                 needed.update(step.invars)
         return [var in needed for var in self.invars]
 
+    @functools.cached_property
+    def depth(self) -> int:
+        """The steps in its longest chain of operations, with each pass of a `scan` counted."""
+
+        def after(step: Step, depths: list[int]) -> list[int]:
+            own = max((part.depth for part in step.parts), default=1) * step.params.get("length", 1)
+            return [max(depths, default=0) + own] * len(step.outvars)
+
+        return max(replay(self, [0] * len(self.invars), after, lambda *_: 0), default=0)
+
     def __repr__(self) -> str:
         return self.digest
 

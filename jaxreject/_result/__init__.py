@@ -39,14 +39,14 @@ class SamplingError(RuntimeError):
         self.result = result
 
 
-def raise_if_found(fault: Fault, target: Target, advice: str = "") -> None:
+def raise_if_found(fault: Fault, target: Target) -> None:
     """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
     if is_traced(fault.cause) or is_staged() or not np.asarray(fault.cause):
         return
     fault, target = unseal(jax.device_get((fault, target)))
     with jax.enable_x64(target.function.formula.x64):
         value = float(target.log_density(fault.point))
-    raise SamplingError(describe(target.for_user(fault), value) + advice)
+    raise SamplingError(describe(target.for_user(fault), value))
 
 
 class _Draws:

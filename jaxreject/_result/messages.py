@@ -18,7 +18,11 @@ _STICKS = (
     "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."
 )
 _MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
-_OTHER_METHODS = "rj.from_fit or rj.from_proposal"
+_LOOSE_TERMS = (
+    "the terms could not be bounded closely enough: the acceptance rate is about {amount:.1g}. The "
+    "loosest ties the coordinates at x = {x}. It may be improper there, or be a ridge that is "
+    "narrow or never ends."
+)
 
 _TEMPLATES = {
     Cause.ABOVE_BOUND: (
@@ -73,9 +77,9 @@ _TEMPLATES = {
         "the parameters. If the density underflows, compute it in logs (logsumexp, logpdf)."
     ),
     Cause.IMPROPER_TAIL: (
-        "the density is improper, or its mass lies beyond the reach of the draws: a share of "
-        "{amount:.2g} is around x = {x}, where their range ends. Make the tail integrable, or give "
-        "a finite domain. If the mass belongs there, {wider}rescale the variable or sample its log."
+        "the mass lies beyond the reach of the draws: a share of {amount:.2g} is around x = {x}, "
+        "where their range ends. If it belongs there, {further}rescale the variable. If not, the "
+        "density is improper: give it a tail that falls faster, or a finite domain."
     ),
     Cause.BEYOND_INTEGERS: (
         "the mass lies beyond the integers' reach, which ends at x = {x}: a share of {amount:.2g} "
@@ -87,6 +91,11 @@ _TEMPLATES = {
         "or is NaN), and the density just inside is not negligible, so mass would be lost. Write "
         "it in logs (logsumexp, gammaln, softplus) and with the point as a float. If the target "
         "is meant to end there, or is improper, give a domain that ends sooner."
+    ),
+    Cause.HIDDEN_UNDERFLOW: (
+        "the formula's arithmetic fails near x = {x}: a value underflows to zero before it is "
+        "scaled up and added to another, so mass may be lost. Write each term in logs, and add "
+        "them with logaddexp or logsumexp."
     ),
     Cause.ROUNDED_FORMULA: (
         "rounding may move log_density by about {amount:.2g} near x = {x}, enough to distort the "
@@ -107,30 +116,36 @@ _TEMPLATES = {
         "coarse there. If it is integrable, {wider}sample the logarithm of the distance to it."
     ),
     Cause.SLANTED_POLE: (
-        "log_density has no finite bound near x = {x}, as at a pole on a slanted or curved face. "
-        f"Cells can follow a pole only along the axes, so change coordinates. {_STICKS} If there "
-        "is no pole, raise max_cells."
+        "log_density has no finite bound near x = {x}. If it has a pole there, on a slanted or "
+        "curved face, change coordinates, since cells can follow a pole only along the axes. "
+        f"{_STICKS} If it has none, the bounds are too wide: use {{other}}."
     ),
     Cause.UNBOUNDED_CELL: (
         "no useful bound on log_density was found near x = {x}: the bounds stay too wide however "
         "finely it is cut. The density may be improper there, or have terms that cancel or a long "
-        f"recursion. Give a domain that leaves that place out, or use {_OTHER_METHODS}."
+        "recursion. Give a domain that leaves that place out, or use {other}."
     ),
     Cause.WIDE_BOUNDS: (
         "the bounds on log_density stay too wide near x = {x}, where they cannot rule out an "
-        "overflow or NaN. Terms that cancel or a long recursion can do that. Write it in logs, "
-        f"give a domain that leaves that place out if it has no mass, or use {_OTHER_METHODS}."
+        "overflow or NaN. Terms that cancel or a long recursion can do that. Give a domain that "
+        "leaves that place out if it has no mass, or use {other}."
     ),
     Cause.TOO_FEW_CELLS: (
-        "the cell budget gives an acceptance rate of about {amount:.1g}, too low to be useful; the "
-        "loosest cell is near x = {x}.{dimensions} Raise max_cells, give a smaller domain that "
-        f"leaves out any place where terms cancel, or use {_OTHER_METHODS}."
+        "the bounds stay too wide within the cell budget: the acceptance rate is about "
+        "{amount:.1g}, too low to be useful, and the loosest cell is near x = {x}.{dimensions} "
+        "Raise max_cells, or use {other}."
+    ),
+    Cause.THIN_SUPPORT: (
+        "the support has no volume, or too little to find: log_density is -inf at nearly every "
+        "point tried, such as x = {x}. If an equation ties the coordinates, as on a simplex or a "
+        "sphere, leave one of them out and compute it from the others inside log_density."
     ),
     Cause.LOOSE_TERMS: (
-        "the terms could not be bounded closely enough: the acceptance rate is about {amount:.1g}. "
-        "The loosest ties the coordinates at x = {x}. It may be improper there, or be a ridge that "
-        "is narrow or never ends. Give a centred hierarchy its non-centred form (theta = mu + tau "
-        "* eta), and write a random walk by its steps. Or give a finite domain, or use rj.from_fit."
+        f"{_LOOSE_TERMS} If it is a random walk, draw its steps instead. Otherwise use {{other}}."
+    ),
+    Cause.LOOSE_HIERARCHY: (
+        f"{_LOOSE_TERMS} If the hierarchy is centred, give it its non-centred form (theta = mu + "
+        "tau * eta). Otherwise use {other}."
     ),
     Cause.NOT_DEFINITE: (
         "log_density is a quadratic that does not fall in every direction, so it is no normal law. "
@@ -215,6 +230,7 @@ _MAY_BE_ROUNDING = (
     Cause.WIDE_BOUNDS,
     Cause.TOO_FEW_CELLS,
     Cause.LOOSE_TERMS,
+    Cause.LOOSE_HIERARCHY,
 )
 _PROPOSAL_NAN = (
     "the proposal or its bound is NaN at x = {x}, where log_density is {value:.7g}. "
@@ -232,6 +248,8 @@ def describe(
         template = _PROPOSAL_NAN
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(fault.point)]
     is_narrow = all(leaf.itemsize < 8 for leaf in leaves)
+    size = sum(map(np.size, leaves))
+    wider = f"{_FLOAT64 if has_float64() else _ELSEWHERE}, or " * is_narrow
     text = template.format(
         x=show_point(fault.point),
         value=float(log_density),
@@ -239,11 +257,18 @@ def describe(
         covering=_covering_bound(float(log_bound), amount),
         rate=f"about {math.exp(min(amount, 0)):.1g}" if amount > -700 else "under 1e-300",
         counts=counts,
-        wider=f"{_FLOAT64 if has_float64() else _ELSEWHERE}, or " * is_narrow,
+        wider=wider,
+        further=wider * (size == 1),  # only a scalar's reach grows with the float
+        other=other_method(all(leaf.dtype.kind == "f" for leaf in leaves)),
         finer=(_FINER if has_float64() else f" Or {_ELSEWHERE}.") * is_narrow,
-        dimensions=" Cells stop paying at about 5 dimensions." * (sum(map(np.size, leaves)) > 3),
+        dimensions=" Cells stop paying at about 5 dimensions." * (size > 3),
     )
     return f"{Status(cause // 100).name}: {text}{coarse_arithmetic() * (cause in _MAY_BE_ROUNDING)}"
+
+
+def other_method(is_continuous: bool) -> str:
+    """What to use when no envelope can be proved."""
+    return "rj.from_fit" if is_continuous else "rj.from_proposal"
 
 
 def show_point(point: Any) -> str:

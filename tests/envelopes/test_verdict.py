@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.interpolate import RegularGridInterpolator
 from scipy import stats
 
 import jaxreject as rj
+from jaxreject._envelopes.proved.roofs import tightest_cells
+from jaxreject._envelopes.rows import pieces
 from tests import checks
 
 pytestmark = pytest.mark.slow
@@ -40,14 +43,35 @@ def many(log_density, domain, args):
     return rj.from_density(summed(log_density), (np.full(SIZE, domain[0]), domain[1]), args=args)
 
 
+def each(log_density, domain, args, rows=3):
+    """Three rows are served alone, and thousands share envelopes."""
+    columns = tuple(np.full(rows, arg) for arg in args)
+    if not args:
+        columns, log_density = (np.zeros(rows),), functools.partial(with_a_row, log_density)
+    return rj.sample_each(jax.random.key(0), log_density, columns, domain=domain)
+
+
+def with_a_row(log_density, x, _):
+    return log_density(x)
+
+
 KINDS = {
+    "rows": each,
     "cells": lambda f, domain, args: rj.from_density(f, domain, args=args),
     "tangents": lambda f, domain, args: rj.from_log_concave(f, domain, args=args),
     "product": lambda f, domain, args: many(laplace if f is normal else f, domain, args),
     "tilted normal": many,
 }
 WHOLE, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
+ANY_SHAPE = ["cells", "product", "rows"]  # the other kinds take only concave log-densities
 REFUSED = {
+    "an underflow behind a sum": (
+        lambda x: jnp.log(jnp.exp(-x * x / 2 - 740) * 1e300 * 1e21 + 1e-3),
+        (-5.0, 5.0),
+        (),
+        "underflows to zero",
+        ANY_SHAPE,
+    ),
     "the end of the range": (normal, POSITIVE, (3e38, 3e37), "beyond the reach", KINDS),
     "coarse floats": (normal, WHOLE, (1e7, 1.0), "on one float", KINDS),
     "float32 data": (transit, (-9.0, 9.0), (), "NumPy arrays in args", {*KINDS} - {"product"}),
@@ -56,15 +80,15 @@ REFUSED = {
         (-2.0, 2.0),
         (),
         "is nan",
-        ["cells", "product"],
+        ANY_SHAPE,
     ),
-    "a pole": (lambda x: -jnp.log(x), (0.0, 1.0), (), "pole", ["cells", "product"]),
+    "a pole": (lambda x: -jnp.log(x), (0.0, 1.0), (), "pole", ANY_SHAPE),
     "an edge": (
         lambda x: jnp.log(jnp.exp(x) / (1 + jnp.exp(x))) - x / 500,
         POSITIVE,
         (),
         "arithmetic fails",
-        ["cells", "product"],
+        ANY_SHAPE,
     ),
 }
 
@@ -83,6 +107,24 @@ def test_is_refused_alike(case, kind):
 def test_mildly_coarse_floats_warn_alike(kind):
     with pytest.warns(UserWarning, match="float32 is coarse"):
         KINDS[kind](normal, WHOLE, (1.1e6, 1.0))
+
+
+def test_rows_that_share_envelopes_warn_too():
+    with pytest.warns(UserWarning, match="about 2% of the draws fall on one float"):
+        result = each(lambda x, rate: rate * (1000 - x), (1000, 1000.004), (1.0,), 5000)
+    assert result.num_evaluations < 2500  # a row with cells of its own needs one at least
+
+
+@pytest.mark.parametrize("rows", [3, 5000])
+def test_rows_report_a_violated_bound(rows, monkeypatch):
+    def too_low(*box):
+        cells = tightest_cells(*box)
+        return cells._replace(top=cells.top - 9, gap=cells.gap + 1)
+
+    monkeypatch.setattr(pieces, "tightest_cells", too_low)
+    with pytest.raises(rj.SamplingError, match="BOUND_VIOLATED") as error:
+        each(lambda x, rate: -rate * x * x * x, (0, 1), (1.0,), rows)
+    assert not error.value.result.ok.any() and np.isnan(error.value.result.samples).all()
 
 
 def test_a_product_takes_no_harmless_point_for_a_region_of_nan(key):
@@ -159,8 +201,9 @@ def test_nor_where_no_bound_can_be_found():
         orbit = jax.lax.fori_loop(0, 40, lambda _, u: x * u * (1 - u), 0.3 + 0 * x)
         return jnp.logaddexp(normal(x, 1.2, 0.01), normal(x, 3.8, 0.001)) + orbit
 
-    with pytest.raises(rj.SamplingError, match=r"bounds.* stay too wide"):
-        rj.from_density(log_density, (1.0, 3.9))
+    for high in (3.9, np.inf):  # past r = 4 the formula itself overflows
+        with pytest.raises(rj.SamplingError, match=r"bounds.* stay too wide"):
+            rj.from_density(log_density, (1.0, high))
 
 
 def filtered(mean, data):
@@ -202,27 +245,57 @@ def test_a_table_may_be_infinite_beyond_its_ends(key):
     checks.assert_follows(draws, checks.quadrature_cdf(log_density, 0, 2))
 
 
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [([1, 2j, 1], {}), ([1.0, 2, 1], {"period": 3.0})],
+    ids=["complex", "period"],
+)
+def test_other_tables(values, options, key):
+    def log_density(x):
+        return jnp.log(abs(jnp.interp(x, np.arange(3.0), np.array(values), **options)))
+
+    draws = rj.sample(key, log_density, 50_000, domain=(0, 5)).samples
+    checks.assert_follows(draws, checks.quadrature_cdf(log_density, 0, 5))
+
+
+def test_an_interpolator_whose_grid_is_the_domain(key):
+    table = RegularGridInterpolator((jnp.linspace(0.1, 0.9, 5),), jnp.arange(5.0))
+    draws = rj.sample(key, lambda x: table(x[None, None])[0], 50_000, domain=(0.1, 0.9)).samples
+    checks.assert_follows(0.9 - draws, stats.truncexpon(4, scale=0.2).cdf)
+
+
+def test_a_series_that_cancels_far_out_in_the_tail(key):
+    def polya_gamma(x, z=-0.47):
+        odd = 2 * np.arange(50) + 1
+        terms = (-1.0) ** (odd // 2) * odd * jnp.exp(-(odd**2) / (8 * x))
+        return jnp.log(jnp.sum(terms / jnp.sqrt(2 * np.pi * x**3))) - z * z * x / 2
+
+    draws = rj.sample(key, polya_gamma, 100_000, domain=POSITIVE).samples
+    checks.assert_mean(draws, np.tanh(0.47 / 2) / (2 * 0.47))
+
+
+def test_an_underflow_that_no_sum_could_feel_is_harmless(key):
+    def log_density(x):
+        return jnp.log(x**8 * jnp.exp(-x) / 40320 + 2 / (np.pi * (1 + x * x)))
+
+    draws = rj.sample(key, log_density, 50_000, domain=POSITIVE).samples
+    checks.assert_follows(draws, lambda x: (stats.gamma.cdf(x, 9) + stats.halfcauchy.cdf(x)) / 2)
+
+
+def test_an_axis_at_a_tiny_scale_is_not_starved():
+    def log_density(x):
+        return -abs(x[0] * 1e25 - 3) + jnp.log(2 + jnp.sin(x[1] * x[0] * 1e25)) - x[1] ** 2
+
+    sampler = rj.from_density(log_density, (np.full(2, -np.inf), np.inf), max_cells=16384)
+    assert sampler.acceptance_rate > 0.9
+
+
 def test_a_low_rate_warns():
     def log_density(x):  # whose bounds are always e^8 too high
         return 4 * (jnp.sin(1e6 * x) - jnp.sin(1e6 * (x + 0.0 * x)))
 
     with pytest.warns(UserWarning, match="acceptance rate is about 0.0003"):
         rj.from_density(log_density, (1, 2), max_cells=32)
-
-
-def test_discrete_is_read_for_each_coordinate():
-    def point_of(discrete):
-        box = (np.zeros(2), 1)
-        sampler = jax.eval_shape(
-            lambda: rj.from_density(jnp.sum, jax.lax.stop_gradient(box), discrete=discrete)
-        )
-        return sampler._target.drawn.dtype
-
-    assert point_of([False, False]) == np.float32 and point_of(np.ones(2, bool)) == np.int32
-    with pytest.raises(ValueError, match="mixes integers and reals"):
-        point_of([True, False])
-    with pytest.raises(TypeError, match="True or False"):
-        point_of("no")
 
 
 def test_a_simulators_moving_edge_is_seen_beside_a_count(key):
@@ -259,7 +332,7 @@ def test_no_axis_is_starved(key):
         return unit(a) @ matrix @ unit(a) + 2 * jnp.log(jnp.sin(a[0])) + jnp.log(jnp.sin(a[1]))
 
     result = rj.sample(key, log_density, 20_000, domain=(np.zeros(3), np.pi * np.array([1, 1, 2])))
-    assert result.acceptance_rate > 0.8
+    assert result.acceptance_rate > 0.8  # a flat envelope keeps 0.006
     np.testing.assert_allclose(
         np.mean(jax.vmap(unit)(result.samples).sum(1) ** 2) / 4, 0.838, atol=0.005
     )

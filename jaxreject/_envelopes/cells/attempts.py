@@ -105,7 +105,7 @@ def _judge(
     accepted = in_core | (proposed.level * cap <= weight * jnp.exp(ratio) - core)
     if is_rounded(target):
         points = on_the_support(target, points, values[count:])
-    return Packed.of((ratio, accepted, evaluated, points))
+    return Packed.of((ratio, accepted, evaluated, target.with_whole_numbers(points)))
 
 
 def on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:

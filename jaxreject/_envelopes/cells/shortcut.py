@@ -45,6 +45,7 @@ class Shortcut(NamedTuple):
     def of(target: Target, cells: Cells, alias: Alias) -> "Shortcut":
         dtype, size = target.drawn.dtype, len(cells.top)
         records, usable = (_roofs if is_float(cells.low) else _ranges)(cells, dtype)
+        usable &= not target.is_whole  # the queue rounds a mixed point's integers
         nothing = blank(records)
         records = jnp.concatenate([choose(usable.all(axis=1), records, nothing), nothing])
         ends = jnp.stack([jnp.full(target.point.shape, end) for end in (-np.inf, np.inf)])

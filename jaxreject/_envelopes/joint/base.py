@@ -20,6 +20,7 @@ from jaxreject._engine.host_blocks import Slice, fill_in_slices, run_order
 from jaxreject._engine.outcome import Outcome, Request, Tally, worst_fault
 from jaxreject._envelopes.base import Envelope
 from jaxreject._envelopes.cells.attempts import is_rounded
+from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import LEAST_RATE, Reading, data_noise, last_digits
 from jaxreject._jax.arrays import blank, choose, is_float, power_of_two_above, step_towards
 from jaxreject._jax.compiling import compiled_hot
@@ -46,6 +47,7 @@ class TrialRun(NamedTuple):
     violation: Fault  # of the envelope
     noise: Reading
     on_one_float: Reading
+    underflow: Reading | None
 
 
 class JointEnvelope(Envelope):
@@ -117,6 +119,7 @@ class JointEnvelope(Envelope):
             down, up = exact > jnp.maximum(high, points), exact < jnp.minimum(low, points)
             other = step_towards(nearest, narrowed(jnp.where(up, jnp.inf, -jnp.inf)))
             draws = choose(was_off, jnp.where(down | up, other, nearest), nearest)
+            draws = target.with_whole_numbers(draws)
             return draws, jnp.where(is_off(draws), -jnp.inf, ratios)
 
         was_off = is_off(nearest)
@@ -145,9 +148,16 @@ class JointEnvelope(Envelope):
             Fault.when(worst.cause == Cause.NOT_A_NUMBER.value, *worst),
             Fault.when(is_useful & is_off, Cause.ROUNDED_OFF_SUPPORT, bulk, lost),
         )
-        readings = Reading(noise, bulk, is_useful), Reading(_heaviest_float(draws), bulk, False)
+        readings = (
+            Reading(noise, bulk, is_useful),
+            Reading(_heaviest_float(target, draws), bulk, False),
+        )
+        underflow = None
+        if may_hide_underflow(target):
+            share, point, _ = underflow_share(target, points, weights)
+            underflow = Reading(share, point.astype(bulk.dtype), is_useful)
         envelope = dataclasses.replace(envelope, rate=rate.astype(jnp.float32))
-        return envelope, TrialRun(bulk, failure, worst, *readings)
+        return envelope, TrialRun(bulk, failure, worst, *readings, underflow)
 
     @classmethod
     def untried(cls, target: Target, log_mass: Array, description: str, *fields: Any) -> Self:
@@ -160,10 +170,12 @@ class JointEnvelope(Envelope):
         )
 
 
-def _heaviest_float(draws: Array) -> Any:
+def _heaviest_float(target: Target, draws: Array) -> Any:
     """For a bell, that share is the square root of 2 times how often two draws are equal."""
     if not is_float(draws):
         return 0.0
+    draws = draws.reshape(len(draws), -1)
+    draws = jnp.where(target.is_inexact(draws), draws, jnp.nan)
     ties = sum((draws == jnp.roll(draws, i + 1, 0)).astype(jnp.float32) for i in range(_COMPARED))
     return 2**0.5 * jnp.max(jnp.mean(ties, axis=0)) / _COMPARED
 

@@ -118,6 +118,7 @@ def _measure(
     spreads = np.sum(forest.cliques < len(forest.cliques), axis=1)  # of equal losses, the widest
     worst = take(forest.cliques, jnp.argmax(found.loss * (1 + 1e-3 * spreads)))
     tied = named(worst, take(jnp.argmax(found.mass, axis=1), jnp.minimum(worst, len(middles) - 1)))
+    loose = Cause.LOOSE_HIERARCHY if forest.is_hierarchy else Cause.LOOSE_TERMS
     return Measurements(
         failure=Fault.first(
             target.domain_fault()._replace(point=tree_zeros(bulk)),
@@ -126,10 +127,10 @@ def _measure(
             trial.failure,
         ),
         looseness=Fault.first(
-            Fault.when(~is_useful, Cause.LOOSE_TERMS, tied, rate),
+            Fault.when(~is_useful, loose, tied, rate),
             Fault.when(is_unbounded, Cause.UNBOUNDED_CELL, heaviest(found.unbounded)),
             trial.violation,
-            Fault.when(jnp.max(found.least_loss) >= 1, Cause.LOOSE_TERMS, tied, rate),
+            Fault.when(jnp.max(found.least_loss) >= 1, loose, tied, rate),
         ),
         beyond_reach=share_of(end.beyond),
         beyond_edges=share_of(found.at_edges, forest.width),
@@ -137,6 +138,7 @@ def _measure(
         lost_at_poles=share_of(found.at_poles, forest.width),
         noise=trial.noise,
         on_one_float=trial.on_one_float,
+        underflow=trial.underflow,
     )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxreject._intervals import NONE
 
 _MOST_PARENTS = 2
+_HIERARCHY = "a hierarchy"
 
 
 class Forest(NamedTuple):
@@ -31,6 +32,10 @@ class Forest(NamedTuple):
     @property
     def width(self) -> int:
         return self.roles.shape[1]
+
+    @property
+    def is_hierarchy(self) -> bool:
+        return self.description.startswith(_HIERARCHY)
 
     @property
     def places(self) -> np.ndarray:
@@ -104,7 +109,9 @@ def _describe(width: int, degrees: list[int]) -> str:
     if width == 1:
         return "a product of independent coordinates"
     if shared:
-        return f"a hierarchy that shares coordinate{'s' * (len(shared) > 1)} {' and '.join(shared)}"
+        return (
+            f"{_HIERARCHY} that shares coordinate{'s' * (len(shared) > 1)} {' and '.join(shared)}"
+        )
     if width == 2:
         return "a chain" if max(degrees) <= 2 else "a tree"
     return "a tree of triples of coordinates"

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxreject._density.target import Target
 from jaxreject._envelopes.joint.forest import Forest, Tangle, plant
-from jaxreject._intervals import Terms
+from jaxreject._intervals import Terms, Ties
 from jaxreject._intervals.sparse import is_sparse
 from jaxreject._jax.arrays import is_traced
 from jaxreject._jax.compiling import remembered
@@ -22,6 +22,7 @@ Indices = tuple[tuple[int, bytes], ...]
 
 class Structure(NamedTuple):
     graph: Forest | Tangle
+    ties: Ties
     is_quadratic: bool
     indices: Indices
     lacks_indices: bool
@@ -62,7 +63,14 @@ def _structure(target: Target, indices: Indices) -> Structure:
         terms = find_terms(unseal(target), indices)
         graph = plant(terms.supports, target.dimension)
         found.append(
-            Structure(graph, terms.is_quadratic, indices, terms.lacks_indices, terms.lacks_matrices)
+            Structure(
+                graph,
+                terms.ties,
+                terms.is_quadratic,
+                indices,
+                terms.lacks_indices,
+                terms.lacks_matrices,
+            )
         )
 
     def make() -> Structure:

@@ -9,12 +9,15 @@ from jaxreject._density.cuts import Root, finest_width, make_root, on_grid
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import CellTable, make_table
-from jaxreject._envelopes.proved.measure import measure, noise_of_data
+from jaxreject._envelopes.proved.measure import measure, noise_of_data, underflow_in_sums
 from jaxreject._envelopes.proved.refinement import Refined, refine
-from jaxreject._envelopes.verdict import Doubts, judge
+from jaxreject._envelopes.verdict import Doubts, Reading, judge
 from jaxreject._jax.arrays import is_float, power_of_two_above
 from jaxreject._jax.hosting import hosted, shared
 from jaxreject._status import Cause, Guarantee
+
+# Steps, after which bounds at a single point can grow far wider than the real rounding.
+_LONG_RECURSION = 64
 
 _root = shared(make_root)
 
@@ -27,18 +30,28 @@ def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, Doubts]
     root = _root(target.domain, drawn=target.drawn.dtype)
     refined = refine(target, root, capacity)
     noise = noise_of_data(target, refined.survey)
-    table, doubts = _finish(target.frame, root, refined, noise)
+    underflow = underflow_in_sums(target, refined.survey)
+    is_long = target.function.formula.program.depth > _LONG_RECURSION
+    table, doubts = _finish(target.frame, root, refined, noise, underflow, is_long=is_long)
     return table.audited(target), doubts
 
 
 @shared
-def _finish(target: Target, root: Root, refined: Refined, noise: Array) -> tuple[CellTable, Doubts]:
+def _finish(
+    target: Target,
+    root: Root,
+    refined: Refined,
+    noise: Array,
+    underflow: Reading | None,
+    *,
+    is_long: bool,
+) -> tuple[CellTable, Doubts]:
     survey = refined.survey.unpack()
-    found, log_normalizer = measure(target, root, survey, noise)
+    found, log_normalizer = measure(target, root, survey, noise, is_long)
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
-    verdict, doubts = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
+    found = found._replace(failure=refined.fault.otherwise(found.failure), underflow=underflow)
+    fault, doubts = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
     cells = _padded(_safe_to_round(target, root, survey.cells.settled()))
-    fault = refined.fault.otherwise(verdict)
     table = make_table(
         target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS, 0.0, log_normalizer
     )

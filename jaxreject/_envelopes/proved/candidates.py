@@ -13,6 +13,8 @@ from jaxreject._jax.arrays import is_float
 
 _LEAST_GAIN = 0.05  # in the log of the waste
 _FIRST_CUTS, _MOST_LEAD = 4, 2
+_WIDE_GAP = 8.0
+_NARROWED = 0.8  # of the gap between the upper and the lower bound
 _TIE = 1e-6  # so that rounding does not choose between the axes of a symmetric target
 
 
@@ -36,6 +38,14 @@ class Candidates(NamedTuple):
     def is_repeat(self) -> Array:
         """An axis of no width cannot be cut, so its second half is the first again."""
         return (self.step == 0) & self.is_second
+
+    @property
+    def halvings(self) -> Array:
+        """For each axis, 1 if the cut halved it. A cut that looks for its scale does not count."""
+        if not is_float(self.low):
+            return self.on_axis.astype(jnp.int32)
+        width, step = self.high - self.low, self.step[:, None]
+        return (self.on_axis & (abs(width - step / 2) <= step / 4)).astype(jnp.int32)
 
     @property
     def collapsed(self) -> Array:
@@ -67,6 +77,7 @@ def best_halves(
 
     An axis may show no gain in its first cuts, as an angle does. Until it has had them, one that is
     ahead must gain in proportion to the cell's gap, or its small gains would use up all the cells.
+    So must an axis that leaves the gap as it is, when another narrows it.
     """
     dimension = cuts.shape[1]
     low, high, gap, before, cuts = (
@@ -83,11 +94,13 @@ def best_halves(
     left = jnp.where(possible, left, jnp.inf)
     most = np.iinfo(np.int32).max
     fewest = jnp.min(jnp.where(possible, cuts, most), axis=1, keepdims=True)
-    is_ahead = (cuts > fewest + _MOST_LEAD) & (fewest < _FIRST_CUTS)
     gap, before = gap[:, None], before[:, None]
+    is_ahead = (cuts > fewest + _MOST_LEAD) & ((fewest < _FIRST_CUTS) | (gap > _WIDE_GAP))
     settles_a_half = jnp.min(gaps, axis=2) < gap / 2  # as a cut beside a jump does
     settles_a_half |= jnp.min(wastes, axis=2) < before + NEGLIGIBLE
-    must_gain_much = is_ahead & (gap < jnp.inf) & ~settles_a_half
+    narrows = possible & (jnp.mean(gaps, axis=2) < _NARROWED * gap)
+    is_idle = ~narrows & jnp.any(narrows, axis=1, keepdims=True)
+    must_gain_much = (is_ahead | is_idle) & (gap < jnp.inf) & ~settles_a_half
     needed = _LEAST_GAIN * jnp.where(must_gain_much, jnp.maximum(gap, 1), 1)
     helps = left < jnp.minimum(before - needed, 1.5 * huge)
     best = jnp.min(jnp.where(helps, left, jnp.inf), axis=1, keepdims=True)

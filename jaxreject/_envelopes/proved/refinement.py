@@ -20,7 +20,7 @@ from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.proved.candidates import Candidates, best_halves, halves
 from jaxreject._envelopes.proved.pixels import cut_at_edges
 from jaxreject._envelopes.proved.probes import further_points, probe_points, read_probes
-from jaxreject._envelopes.proved.roofs import tightest_cells
+from jaxreject._envelopes.proved.roofs import no_higher_than, tightest_cells
 from jaxreject._envelopes.proved.survey import (
     Findings,
     Speck,
@@ -28,7 +28,7 @@ from jaxreject._envelopes.proved.survey import (
     empty_survey,
     survey_candidates,
 )
-from jaxreject._envelopes.verdict import last_digits
+from jaxreject._envelopes.verdict import LEAST_RATE, last_digits
 from jaxreject._intervals import Enclosure, enclose
 from jaxreject._jax.arrays import default_float, is_float, power_of_two_above, take, truncated
 from jaxreject._jax.fences import fenced_record, record_kernel
@@ -43,6 +43,7 @@ from jaxreject._status import Cause, Fault
 FEW_DIMENSIONS = 8  # beyond which cells can serve only a nearly flat target, so few are tried
 _BUILD_OPERATIONS = 2**31
 _BATCH_OPERATIONS = 2**23  # bounds the memory of one round
+_LEAST_CUTS = 1024  # before giving up, however slow the density: enough to find a mode at any scale
 _NAN_HUNTS_PER_AXIS = 128
 _LARGE_TABLE, _MOST_FOR_TABLE = 64, 1 << 19
 _SLIGHT_WASTE = 0.02  # of the mass: a table gets more than the usual cells only until it is reached
@@ -114,6 +115,10 @@ def refine(target: Target, root: Root, capacity: int) -> Refined:
     batch = max(min(max(capacity // 64, 4), capacity // 2, affordable), 1)
     # Scalar searches are cheap, and one through float64's range can take thousands of rounds.
     most_rounds = 8 * capacity // batch + (8192 if dimension == 1 else 256)
+    # After this many, a search goes on only if its rate is already useful.
+    hopeful_rounds = (
+        max(_BUILD_OPERATIONS // _cost_of_a_cut(target), capacity, _LEAST_CUTS) // batch
+    )
     has_table = _cells_for_table(target) > 0
     ample = min(capacity, _usual_capacity(target)) if has_table else capacity
     bound: Callable[..., Enclosure] = jax.vmap(functools.partial(enclose, target.formula))
@@ -132,7 +137,10 @@ def refine(target: Target, root: Root, capacity: int) -> Refined:
         return _record(frame, root, state, cutting, cells, bounds, speck, points, values)
 
     def unfinished(state: _Refining) -> Array:
-        return state.has_cut & (state.round < most_rounds) & ~state.fault.found
+        goes_on = state.has_cut & (state.round < most_rounds) & ~state.fault.found
+        if hopeful_rounds >= most_rounds:
+            return goes_on
+        return goes_on & ((state.round < hopeful_rounds) | _has_useful_rate(state.survey))
 
     end = while_loop(unfinished, cut_a_batch, _begin(frame, root, capacity=capacity))
     return Refined(end.survey, end.fault, end.overflow_at, end.boxes_bounded)
@@ -176,6 +184,8 @@ def _cover(
     bounds = jax.tree.map(lambda leaf: leaf[:count], bounds)
     bounds = bounds._replace(slope=bounds.slope.reshape(new.low.shape))
     cells = fenced_record(tightest_cells)(new.low, new.high, bounds)
+    if target.dimension > 1:  # on a line there are cells to spare
+        cells = fenced_record(no_higher_than)(cutting.parents.cells, cells)
     phases = (round * 61 + jnp.arange(count, dtype=jnp.int32) // 2) & 1023
     points = probe_points(target, cells, new, phases)
     return cells, bounds, speck, points, further_points(target, points)
@@ -213,6 +223,14 @@ def _record(
         state.hunts + hunts,
         cuts > 0,
     )
+
+
+@shared
+def _has_useful_rate(records: Records) -> Array:
+    survey = records.unpack()
+    masses = jnp.fmax(jnp.stack([survey.estimate, survey.mass]), -jnp.inf)
+    of_target, of_envelope = log_total(masses, jnp.max(masses, axis=1))[0]
+    return of_target - of_envelope > math.log(LEAST_RATE)
 
 
 def _cost_of_a_cut(target: Target) -> int:
@@ -260,9 +278,9 @@ def _boxes(root: Root, new: Candidates, parents: Cells) -> list[Array]:
 
 
 def _speck(bounds: Enclosure, parents: int, candidates: int) -> Speck:
-    lower, upper = (end.reshape(-1, parents) for end in bounds[:2])
+    lower, upper, overflows = (x.reshape(-1, parents) for x in (*bounds[:2], bounds.may_overflow))
     noise = jnp.where(upper > -jnp.inf, jnp.fmax(upper - lower, last_digits(upper)), 0)
-    lowest = (functools.reduce(jnp.minimum, values) for values in (upper, noise))
+    lowest = (functools.reduce(jnp.minimum, values) for values in (upper, noise, overflows))
     return Speck(*(jnp.repeat(values, candidates // parents) for values in lowest))
 
 

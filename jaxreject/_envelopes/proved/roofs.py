@@ -8,6 +8,8 @@ from jaxreject._envelopes.cells.geometry import Cells, Kind, log_widths
 from jaxreject._intervals import Enclosure
 from jaxreject._jax.arrays import choose, is_float
 
+_WORTH_INHERITING = 0.1  # in the log of the mass; short of that, a cell's own squeeze is worth more
+
 
 def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
     """The flat or the tilted roof, whichever wastes less."""
@@ -36,3 +38,19 @@ def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
     # The squeeze counts too: of two roofs with nearly the same mass, take the closer fit.
     saving = flat.top - top - (tilted.log_bulk() - volume)
     return choose((saving > 0) | ((saving > -0.01) & (tilted.gap < flat_gap)), tilted, flat)
+
+
+def no_higher_than(parents: Cells, cells: Cells) -> Cells:
+    """Each cell under its parent's roof, where that is the lower one.
+
+    Bounds on a smaller box can be wider. With this, no cut makes the envelope much worse.
+    """
+    slope, top, pad = parents.slope, parents.top, jnp.zeros_like(parents.top)
+    if is_float(cells.low):
+        shares = (cells.high - cells.low) / (parents.high - parents.low)
+        slope = jnp.where(cells.high > cells.low, slope * shares, 0)
+        size = jnp.abs(top) + 4 * slope.shape[1] * jnp.sum(jnp.abs(parents.slope), axis=1)
+        pad = float(np.finfo(top.dtype).eps) * size
+        top += pad - parents.descent(jnp.where(parents.slope > 0, cells.high, cells.low))
+    inherited = cells._replace(slope=slope, top=top, gap=parents.gap + 2 * pad)
+    return choose(inherited.log_mass() < cells.log_mass() - _WORTH_INHERITING, inherited, cells)

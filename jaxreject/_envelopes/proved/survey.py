@@ -71,6 +71,7 @@ class Speck(NamedTuple):
 
     upper: Array
     noise: Array
+    may_overflow: Array
 
 
 def empty_survey(root: Root, size: int) -> Survey:
@@ -139,7 +140,7 @@ def survey_candidates(
         saw_failure=saw_failure,
         fails_nearby=fails_nearby,
         suspect=bounds.may_be_nan & ~is_final & (is_wide(new) | ~has_excuse),
-        cuts=parents.cuts + new.on_axis.astype(jnp.int32),
+        cuts=parents.cuts + new.halvings,
     )
     return survey, _findings(new, bounds, probe, has_excuse)
 
@@ -219,7 +220,8 @@ def _edge_rule(
     near, far = magnitudes(new.low, new.high)
     is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
     is_brink = is_thin & sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
-    is_lost = is_swamped & (probe.fails | probe.fails_further)
+    # A difference that is within rounding of zero has failed, even where it comes out finite.
+    is_lost = is_swamped & (probe.fails | (probe.fails_further & ~speck.may_overflow))
     is_lost |= is_broken & (is_brink | new.collapsed | (probe.fails & (bounds.lower == jnp.inf)))
     is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
     return is_broken | is_lost, is_lost

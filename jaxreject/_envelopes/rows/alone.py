@@ -29,6 +29,7 @@ from jaxreject._envelopes.rows.cover import (
 from jaxreject._envelopes.rows.pieces import Lanes
 from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.table import Masses, RowTable, weigh
+from jaxreject._envelopes.verdict import concern
 from jaxreject._jax.arrays import choose, is_float, power_of_two_above, take
 from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import materialize
@@ -41,6 +42,7 @@ _MOST_ATTEMPTS = 1024  # at the least rate that is sound, all fail with odds of 
 _STEP_OPERATIONS = 1 << 16
 _MOST_PIECES = 1 << 21  # in all the lanes of an accelerator: about 200 MB
 _UNSHARED = 1 / 1024  # of the rows, which buckets usually leave to be served alone
+_CONFIRMED = 100  # so that a concern from a full build outranks any rough one
 _SURELY_HIDDEN = 1e-2  # of the roofs' mass: ten times what the full rules allow at a pole
 
 
@@ -83,21 +85,20 @@ def serve_alone(family: Family, streams: Streams, sheet: Sheet, most_steps: Any)
 
 def _serve(
     family: Family, streams: Streams, indices: Array, patience: Array
-) -> tuple[Fault, Array, Array]:
-    """Each row's ending, and the counts of proposals and evaluations."""
+) -> tuple[Fault, Array, Array, Array]:
+    """Each row's ending, the counts of proposals and evaluations, and each row's concern."""
     rows = family.take(jnp.maximum(indices, 0))
     lanes = make_lanes(family, rows, flat_domains(family, rows))
     empty = jax.vmap(lambda row: family.given(row).domain_fault())(rows)
     is_live = (indices >= 0) & ~empty.found
     cells = cover(family, lanes, is_live, 0.9 * most_waste(family), patience)
-    masses = weigh(family.target, cells)
+    masses = weigh(family, lanes, cells)
     waits = Fault.when(cells.is_unfinished, Stage.MORE_CELLS.value, empty.point, empty.amount)
     fault = Fault.first(empty, waits, _sure_fault(family, lanes, cells, masses))
     is_sound = is_live & ~fault.found & masses.is_sound(most_waste(family))
     table = RowTable.of(cells, masses.roofs)
-    is_drawn, draws, attempts = _draw(family, streams, table, lanes.least, indices, is_sound)
-    ending = Fault.when(~is_drawn, Stage.FULL_BUILD.value, draws, empty.amount)
-    return fault.otherwise(ending), attempts, attempts
+    ending, attempts = _draw(family, streams, table, lanes.least, indices, is_sound)
+    return fault.otherwise(ending), attempts, attempts, concern(masses.noise, masses.on_one_float)
 
 
 def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> Fault:
@@ -128,26 +129,19 @@ def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> F
 
 def _draw(
     family: Family, streams: Streams, table: RowTable, rows: Row, indices: Array, is_open: Array
-) -> tuple[Array, Array, Array]:
-    """Which rows got a draw, the draws, and the attempts made. A fault ends a row's attempts."""
+) -> tuple[Fault, Array]:
+    """Each row's ending, and the attempts made. A row that gets no draw waits for a full build."""
 
-    def attempt(carry: Any) -> Any:
-        number, is_open, is_drawn, draws, attempts = carry
+    def attempt(carry: tuple[Array, Array, Fault, Array]) -> tuple[Array, Array, Fault, Array]:
+        number, is_open, endings, attempts = carry
         made = table.attempt(family, rows, streams.words(_OWN_WORDS, indices, number))
-        accepted, failed = materialize((made.accepted, made.fault.found))
-        draws = choose(is_open, made.fault.point, draws)
+        ends = materialize(is_open & (made.accepted | made.fault.found))
         attempts += jnp.sum(is_open, dtype=jnp.int32)
-        still_open = is_open & ~accepted & ~failed
-        return number + 1, still_open, is_drawn | (is_open & accepted), draws, attempts
+        return number + 1, is_open & ~ends, choose(ends, made.fault, endings), attempts
 
-    point, zero = family.target.point, jnp.int32(0)
-    start = (
-        zero,
-        is_open,
-        jnp.zeros_like(is_open),
-        jnp.zeros((len(indices), *point.shape), point.dtype),
-        zero,
-    )
+    point, zero, every = family.target.point, jnp.int32(0), jnp.ones_like(is_open)
+    points = jnp.zeros((len(indices), *point.shape), point.dtype)
+    start = (zero, is_open, Fault.when(every, Stage.FULL_BUILD.value, points, ~every), zero)
     end = while_loop(lambda carry: carry[1].any() & (carry[0] < _MOST_ATTEMPTS), attempt, start)
     return end[2:]
 
@@ -159,7 +153,7 @@ def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: An
     def serve(carry: tuple[Array, Sheet]) -> tuple[Array, Sheet]:
         row = waiting.positions(carry[0][None])
         target = family.given(family.take(row[0]))
-        table, _ = prove_envelope(target, capacity=default_capacity(target))
+        table, doubts = prove_envelope(target, capacity=default_capacity(target))
         request = Request(
             streams.source_of(_FULL_WORDS, row[0]), None, None, jnp.array(False), 1, 8
         )
@@ -167,9 +161,10 @@ def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: An
         draw = take(draws, 0).astype(target.point.dtype)
         ending = tally.fault._replace(point=jnp.where(tally.fault.found, tally.fault.point, draw))
         endings = jax.tree.map(lambda leaf: leaf[None], ending)
-        return carry[0] + 1, carry[1].written(
-            row, endings, tally.proposed.low, tally.evaluations.low
-        )
+        level = concern(doubts.noise, doubts.on_one_float)
+        level = jnp.where(level > 1, level * _CONFIRMED, 0)[None]
+        counts = tally.proposed.low, tally.evaluations.low
+        return carry[0] + 1, carry[1].written(row, endings, *counts, level)
 
     steps = jnp.minimum(waiting.total, most_steps)
     return while_loop(lambda carry: carry[0] < steps, serve, (jnp.int32(0), sheet))[1]

@@ -31,6 +31,7 @@ from jaxreject._envelopes.rows.cover import (
 from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear, best_rates
 from jaxreject._envelopes.rows.table import Masses, weigh
+from jaxreject._envelopes.verdict import concern
 from jaxreject._jax.arrays import (
     choose,
     default_float,
@@ -57,6 +58,7 @@ class Buckets(NamedTuple):
     alias: Alias  # a table for each bucket, of its cells' cores and then their caps
     weighed: Weighed  # bucket by bucket
     is_usable: Array
+    concern: Array  # as the verdict rates its rounding
     shear: Shear
     gradient: Array  # of what is taken from the log-density
     outer: Domain  # the cells cover this
@@ -77,6 +79,7 @@ def can_share(family: Family, rows: int) -> bool:
     row = jax.eval_shape(lambda family: family.take(0), family)
     is_numeric = all(leaf.dtype in (default_float(), default_int()) for leaf in row)
     count = sum(leaf.size for leaf in row)
+    is_numeric &= not family.target.is_whole  # the shared shortcut does not round integers
     return rows >= SAMPLED_ROWS and is_numeric and 0 < count <= _MOST_PARAMETERS
 
 
@@ -100,6 +103,7 @@ def make_buckets(family: Family, sample: Row, rows: int) -> Buckets:
         jax.vmap(build_alias)(materialize(units)),
         jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), weighed),
         covered.is_sound & masses.is_sound(most_waste(family) * math.exp(_MOST_DRIFT)),
+        concern(covered.masses.noise, covered.masses.on_one_float),
         covered.shear,
         _per_unit(drift, least, most),
         *covered.domains,
@@ -122,10 +126,9 @@ def _cover_boxes(family: Family, least: list[Array], most: list[Array], like: Ro
         low, high = jax.vmap(lambda rows: shear.seen(flat_domains(family, rows), rows))(ends)
         outer, inner = Domain(low.min(0), high.max(0)), Domain(low.max(0), high.min(0))
         is_live = jnp.all(inner.low <= inner.high, axis=1)
-        cells = cover(
-            family, make_lanes(family, corners[0], outer, corners[-1], shear), is_live, _WASTE, 0
-        )
-        masses = weigh(family.target, cells)
+        lanes = make_lanes(family, corners[0], outer, corners[-1], shear)
+        cells = cover(family, lanes, is_live, _WASTE, 0)
+        masses = weigh(family, lanes, cells)
         is_sound = is_live & ~cells.is_undefined & masses.is_sound(most_waste(family))
         return _Covered(cells, masses, is_sound, shear, (outer, inner))
 

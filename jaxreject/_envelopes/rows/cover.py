@@ -21,7 +21,7 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.proved.candidates import best_halves
 from jaxreject._envelopes.rows.pieces import Halved, Lanes, Piece, halve, unbounded_root
 from jaxreject._envelopes.rows.shear import Shear
-from jaxreject._envelopes.verdict import MOST_HIDDEN
+from jaxreject._envelopes.verdict import ROUGHLY_HIDDEN
 from jaxreject._jax.arrays import choose, take, truncated
 from jaxreject._jax.device import on_accelerator
 from jaxreject._jax.fences import fenced, materialize
@@ -30,7 +30,6 @@ from jaxreject._jax.packing import Shelved
 
 T = TypeVar("T")
 
-HIDDEN_LIMIT = MOST_HIDDEN / 10  # since these measurements are rougher than a full build's
 _MOST_HUNTS = 4  # cuts of cells of any mass where a probe met NaN, for each axis
 _SCALAR_HUNTS = 24  # if no overflow explains it: enough to reach a wall at any distance
 _WARY_STEPS, _SUSPICION = 32, 4.0  # at first, a cell that may be NaN counts e^4 times as much
@@ -105,7 +104,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, waste: float, patience: 
     slots, width, tries = slots_for(family.target), len(is_live), 2 * family.target.dimension
     own = jnp.arange(width, dtype=jnp.int32)
     repeated = materialize(jax.tree.map(lambda leaf: jnp.repeat(leaf, tries, axis=0), lanes))
-    weight = math.log(waste / HIDDEN_LIMIT) + 1  # of hidden mass, against waste
+    weight = math.log(waste / ROUGHLY_HIDDEN) + 1  # of hidden mass, against waste
 
     def step(state: _Covering) -> _Covering:
         old, is_active = state.cover, state.cover.is_unfinished

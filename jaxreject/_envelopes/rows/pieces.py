@@ -190,7 +190,7 @@ def _surveyed(
     is_out = at_pole | new.is_repeat | new.collapsed
     kind = jnp.where(is_broken, Kind.EDGE.value, Kind.PLAIN.value).astype(jnp.int32)
     cells = cells._replace(top=jnp.where(is_out, -jnp.inf, cells.top), kind=kind)
-    cuts, mass = parents.cuts + new.on_axis.astype(jnp.int32), cells.log_mass()
+    cuts, mass = parents.cuts + new.halvings, cells.log_mass()
     upper = jnp.where(is_out, -jnp.inf, upper)
     pieces = Piece(cells, mass, jnp.fmax(hidden, -jnp.inf), beside, at_pole, cuts, drift, upper)
 

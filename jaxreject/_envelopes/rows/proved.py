@@ -16,13 +16,17 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._density.family import Family, Row
+from jaxreject._density.target import Target
 from jaxreject._engine.devices import replicate, row_axes, shard_count
 from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome
+from jaxreject._envelopes.proved.build import prove_envelope
+from jaxreject._envelopes.proved.refinement import default_capacity
 from jaxreject._envelopes.rows.alone import serve_alone, serve_in_full
 from jaxreject._envelopes.rows.buckets import SAMPLED_ROWS, can_share, make_buckets
-from jaxreject._envelopes.rows.shared import serve_from_buckets
-from jaxreject._envelopes.rows.sheet import NO_ROW, Sheet, Stage, Streams
+from jaxreject._envelopes.rows.shared import concerns_of, serve_from_buckets
+from jaxreject._envelopes.rows.sheet import NO_ROW, Concern, Sheet, Stage, Streams
+from jaxreject._envelopes.verdict import warn_of_doubts
 from jaxreject._intervals import UnsupportedPrimitive
 from jaxreject._jax.arrays import choose, take, tree_zeros
 from jaxreject._jax.compiling import (
@@ -43,11 +47,28 @@ def draw_each(family: Family, key: Array, sharding: NamedSharding | None) -> Res
     if family.size == 0:
         return _nothing(family)
     if sharding is not None:
-        return _on_devices(family, key, sharding=sharding)
-    return _in_slices(jax.device_put(family), key) if is_eager() else _at_once(family, key)
+        result, concern = _on_devices(family, key, sharding=sharding)
+    elif is_eager():
+        result, concern = _in_slices(jax.device_put(family), key)
+    else:
+        return _at_once(family, key)
+    if is_eager() and np.asarray(concern.level) > 1:
+        _warn_of_row(family, concern.row)
+    return result
 
 
-def _in_slices(family: Family, key: Array) -> Result:
+def _warn_of_row(family: Family, row: Array) -> None:
+    """As `from_density` would, since the rows' own measurements are too rough to quote."""
+    target = jax.device_get(_target_of(family, row))
+    warn_of_doubts(target, prove_envelope(target, capacity=default_capacity(target))[1])
+
+
+@compiled_quickly
+def _target_of(family: Family, row: Array) -> Target:
+    return family.given(family.take(row))
+
+
+def _in_slices(family: Family, key: Array) -> tuple[Result, Concern]:
     """Python gets a turn now and then, to answer Ctrl-C."""
     sheet = _begin(family, key)
     for serve, last, steps in ((_alone, Stage.MORE_CELLS, 16), (_in_full, Stage.FULL_BUILD, 1)):
@@ -56,7 +77,7 @@ def _in_slices(family: Family, key: Array) -> Result:
             sheet = serve(family, key, sheet, np.int32(pace.steps))
             is_open = bool(_is_waiting(sheet.causes, np.int32(last)))
             pace.adjust(pace.steps)
-    return _finished(family, sheet)
+    return _finished(family, sheet), sheet.concern
 
 
 def _streams(key: Array, first_row: Any = 0) -> Streams:
@@ -100,7 +121,7 @@ def _at_once(family: Family, key: Array) -> Result:
 
 
 @compiled_hot
-def _on_devices(family: Family, key: Array, *, sharding: NamedSharding) -> Result:
+def _on_devices(family: Family, key: Array, *, sharding: NamedSharding) -> tuple[Result, Concern]:
     """Each device serves its own rows. All build the same buckets, from one sample of the rows."""
     axes, rows = row_axes(sharding), family.size
     split, everywhere = PartitionSpec(axes), PartitionSpec()
@@ -112,20 +133,23 @@ def _on_devices(family: Family, key: Array, *, sharding: NamedSharding) -> Resul
         tallies, values = lax.all_gather((sheet.tally, _value_at_fault(own, sheet)), axes)
         first = jnp.argmax(tallies.fault.found)
         tally = tallies.total()._replace(fault=take(tallies.fault, first))
-        return sheet[:2], tally, take(values, first)
+        concerns = lax.all_gather((sheet.concern.level, first_row + sheet.concern.row), axes)
+        return sheet[:2], tally, take(values, first), Concern.none().including(*concerns)
 
     rest = replicate((dataclasses.replace(family, columns=()), key), sharding)
     columns = family.columns
     if sharding.mesh.explicit_axes:
         columns = jax.sharding.reshard(columns, NamedSharding(sharding.mesh, split))
-    (samples, causes), tally, value = jax.shard_map(
+    (samples, causes), tally, value, concern = jax.shard_map(
         serve,
         mesh=sharding.mesh,
         in_specs=(split, everywhere, everywhere),
-        out_specs=(split, everywhere, everywhere),
+        out_specs=(split, everywhere, everywhere, everywhere),
         check_vma=False,
     )(columns, *rest)
-    return _result(family, Sheet(samples, causes, tally, jnp.asarray(NO_ROW)), value)
+    return _result(
+        family, Sheet(samples, causes, tally, jnp.asarray(NO_ROW), concern), value
+    ), concern
 
 
 def _serve_all(family: Family, streams: Streams, rows: int, axes: tuple[Any, ...]) -> Sheet:
@@ -139,20 +163,24 @@ def _shared(family: Family, streams: Streams, rows: int, axes: tuple[Any, ...]) 
     if can_share(family, rows):
         # Work on the parameters alone may use any operation, but then they cannot be intervals.
         with contextlib.suppress(UnsupportedPrimitive):
-            buckets = make_buckets(family, _sample(family, streams, rows, axes), rows)
-            return serve_from_buckets(buckets, family, streams, sheet)
+            sample, places = _sample(family, streams, rows, axes)
+            buckets = make_buckets(family, sample, rows)
+            concern = sheet.concern.including(concerns_of(buckets, family, sample), places)
+            return serve_from_buckets(buckets, family, streams, sheet._replace(concern=concern))
     return sheet
 
 
-def _sample(family: Family, streams: Streams, rows: int, axes: tuple[Any, ...]) -> Row:
-    """Rows at fixed places, with no period. The first and last are in, for sorted parameters."""
+def _sample(
+    family: Family, streams: Streams, rows: int, axes: tuple[Any, ...]
+) -> tuple[Row, Array]:
+    """Rows, and their places, which have no period. The ends are in, for sorted parameters."""
     places = (np.arange(SAMPLED_ROWS) + np.arange(SAMPLED_ROWS) * _GOLDEN % 1) / SAMPLED_ROWS
     places = np.append(places[:-1] * rows, rows - 1).astype(np.int32) - streams.first_row
     entries = take(family.columns, jnp.clip(places, 0, family.size - 1))
     if axes:
         is_own = (places >= 0) & (places < family.size)
         entries = lax.psum(choose(is_own, entries, tree_zeros(entries)), axes)
-    return family.opened(entries)
+    return family.opened(entries), jnp.asarray(places, jnp.int32)
 
 
 def _value_at_fault(family: Family, sheet: Sheet) -> Array:

@@ -29,6 +29,7 @@ from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.loops import cond, while_loop
 from jaxreject._jax.ranks import Ranks, count_at_most
 from jaxreject._jax.words import Words
+from jaxreject._status import Cause
 
 _SHARED_WORDS = 0
 _MOST_ATTEMPTS = 64
@@ -50,6 +51,11 @@ def _locate(buckets: Buckets, family: Family, rows: Row) -> tuple[Array, Array]:
         is_between = (outer.low <= own.low) & (own.low <= inner.low)
         is_served &= jnp.all(is_between & (inner.high <= own.high) & (own.high <= outer.high), 1)
     return bucket, is_served
+
+
+def concerns_of(buckets: Buckets, family: Family, rows: Row) -> Array:
+    bucket, is_served = _locate(buckets, family, rows)
+    return jnp.where(is_served, take(buckets.concern, bucket), 0)
 
 
 def _pick(buckets: Buckets, bucket: Array, words: Words) -> tuple[Weighed, Array]:
@@ -112,10 +118,17 @@ def serve_from_buckets(buckets: Buckets, family: Family, streams: Streams, sheet
             Rows(samples, states),
             Ranks.of(states == _OPEN),
             empty_queue(pool, Tally.of(settled, settled, fault=sheet.tally.fault)),
-            Schedule(pool, 1, 0, _MOST_ATTEMPTS),
+            Schedule(pool, 1, 0, _MOST_ATTEMPTS, passes_on=True),
         )
-        causes = jnp.where(output.causes == 0, 0, Stage.OWN_CELLS.value).astype(jnp.int32)
-        tally = end.tally._replace(fault=sheet.tally.fault)
-        return Sheet(output.samples, causes, tally, sheet.faulty_row)
+        assert output.causes is not None
+        is_left = (output.causes < 0) | (output.causes == Cause.OUT_OF_PROPOSALS.value)
+        causes = jnp.where(is_left, Stage.OWN_CELLS.value, output.causes).astype(jnp.int32)
+        # One violation puts in doubt every draw that was made under the shared envelopes.
+        is_violated = jnp.any(causes == Cause.OUTSIDE_CELL_BOUNDS.value)
+        samples = choose(is_violated, blank(output.samples), output.samples)
+        causes = jnp.where(is_violated, Cause.OUTSIDE_CELL_BOUNDS.value, causes)
+        accepted = jax.tree.map(lambda word: jnp.where(is_violated, 0, word), end.tally.accepted)
+        tally = end.tally._replace(accepted=accepted)
+        return Sheet(samples, causes, tally, end.faulty_row, sheet.concern)
 
     return cond(jnp.any(buckets.is_usable), serve, lambda: sheet)

@@ -37,19 +37,38 @@ class Streams(NamedTuple):
         return self.source.fork(way).fork(self.first_row + row)
 
 
+class Concern(NamedTuple):
+    """The row whose rounding is most likely to deserve a warning."""
+
+    level: Array  # above 1 if it may
+    row: Array
+
+    @staticmethod
+    def none() -> "Concern":
+        return Concern(jnp.float32(0), jnp.int32(0))
+
+    def including(self, levels: Array, rows: Array) -> "Concern":
+        levels = jnp.fmax(levels, 0)
+        worst = Concern(*take((levels, rows), jnp.argmax(levels)))
+        return choose(worst.level > self.level, worst, self)
+
+
 class Sheet(NamedTuple):
     samples: Array
     causes: Array
     tally: Tally  # its fault is that of the lowest row that failed
     faulty_row: Array
+    concern: Concern
 
     @staticmethod
     def empty(target: Target, rows: int) -> "Sheet":
         causes = jnp.full(rows, Stage.OWN_CELLS.value, jnp.int32)
         tally = Tally.of(fault=Fault.none(target.point))
-        return Sheet(blank(target.drawn, rows), causes, tally, jnp.asarray(NO_ROW))
+        return Sheet(blank(target.drawn, rows), causes, tally, jnp.asarray(NO_ROW), Concern.none())
 
-    def written(self, rows: Array, endings: Fault, proposed: Any, evaluations: Any) -> "Sheet":
+    def written(
+        self, rows: Array, endings: Fault, proposed: Any, evaluations: Any, concerns: Array
+    ) -> "Sheet":
         """An ending with no cause holds a draw. Rows of -1 are skipped."""
         is_drawn = (rows >= 0) & (endings.cause == 0)
         failed = jnp.where((rows >= 0) & (endings.cause > 0), rows, NO_ROW)
@@ -60,4 +79,5 @@ class Sheet(NamedTuple):
             put(self.causes, rows, endings.cause),
             tally._replace(fault=choose(row < self.faulty_row, fault, self.tally.fault)),
             jnp.minimum(row, self.faulty_row),
+            self.concern.including(jnp.where(is_drawn, concerns, 0), rows),
         )

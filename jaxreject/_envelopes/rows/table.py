@@ -17,15 +17,18 @@ from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.alias import TOTAL
 from jaxreject._envelopes.cells.attempts import Weighed, is_rounded, log_ratios, on_the_support
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.rows.cover import HIDDEN_LIMIT, Cover, greatest_in_block
-from jaxreject._envelopes.rows.pieces import Piece
+from jaxreject._envelopes.rows.cover import Cover, greatest_in_block
+from jaxreject._envelopes.rows.pieces import Lanes, Piece
 from jaxreject._envelopes.rows.shear import Shear
-from jaxreject._envelopes.verdict import MOST_ON_ONE_FLOAT
+from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
+from jaxreject._envelopes.verdict import data_noise, has_float32_data, last_digits, surely_passes
 from jaxreject._jax.arrays import default_float, is_float, take
 from jaxreject._jax.fences import fenced, materialize
 from jaxreject._jax.ranks import search
 from jaxreject._jax.words import Words
 from jaxreject._status import Cause
+
+_CELLS_FOR_DATA, _CELLS_FOR_UNDERFLOW = 4, 32  # the heaviest of each lane, at two points each
 
 
 class Masses(NamedTuple):
@@ -36,15 +39,20 @@ class Masses(NamedTuple):
     hidden: Array
     on_floats: Array  # a generous bound on what rounding puts on one float
     most_hidden: Array  # a slot
+    noise: Array  # not a log: how far rounding may move the log-density
+
+    @property
+    def on_one_float(self) -> Array:
+        return jnp.exp(self.on_floats - self.cores)
 
     def is_sound(self, most_waste: float) -> Array:
         """Roofs this near their squeezes also show that rounding in the formula is slight."""
-        is_sound = jnp.isfinite(self.cores) & (self.roofs - self.cores < math.log1p(most_waste))
-        is_sound &= self.hidden - self.cores < math.log(HIDDEN_LIMIT)
-        return is_sound & (self.on_floats - self.cores < math.log(MOST_ON_ONE_FLOAT))
+        is_tight = jnp.isfinite(self.cores) & (self.roofs - self.cores < math.log1p(most_waste))
+        hidden = jnp.exp(self.hidden - self.cores)
+        return is_tight & surely_passes(hidden, self.noise, self.on_one_float)
 
 
-def weigh(target: Target, cover: Cover) -> Masses:
+def weigh(family: Family, lanes: Lanes, cover: Cover) -> Masses:
     none = jnp.full(cover.width, -jnp.inf, default_float())
 
     def peaks(so_far: Any, slot: Array, block: Piece) -> Any:
@@ -58,13 +66,43 @@ def weigh(target: Target, cover: Cover) -> Masses:
         roof, core, lost = (
             jnp.exp(v - shift[None]) for v in (block.mass, block.core, block.hidden)
         )
-        terms = jnp.stack([roof, core, lost, roof * _share_on_one_float(target, block.cells)])
+        terms = jnp.stack(
+            [roof, core, lost, roof * _share_on_one_float(family.target, block.cells)]
+        )
         return sums + jnp.sum(terms, axis=1)
 
     roofs, cores, lost, on_floats = shift[None] + jnp.log(
         cover.fold(add, jnp.zeros((4, len(peak))))
     )
-    return Masses(roofs, cores, jnp.maximum(lost, hidden), on_floats, slot)
+    noise, underflow = _at_points(family, lanes, cover)
+    hidden = jnp.fmax(jnp.maximum(lost, hidden), cores + jnp.log(underflow))
+    return Masses(roofs, cores, hidden, on_floats, slot, jnp.fmax(noise, last_digits(cores)))
+
+
+def _at_points(family: Family, lanes: Lanes, cover: Cover) -> tuple[Array, Array]:
+    """What only evaluations show: the noise from float32 data, and the share lost to underflow."""
+    checks_data, checks_sums = has_float32_data(family.target), may_hide_underflow(family.target)
+    zeros = jnp.zeros(cover.width, default_float())
+    if not (checks_data or checks_sums):
+        return zeros, zeros
+    masses = cover.pieces.unpack().mass.reshape(cover.slots, cover.width).T
+    # An underflow may lie in a cell of little mass.
+    masses, slots = lax.top_k(masses, _CELLS_FOR_UNDERFLOW if checks_sums else _CELLS_FOR_DATA)
+    owners = jnp.repeat(jnp.arange(cover.width, dtype=jnp.int32), slots.shape[1])
+    cells = cover.at(slots.ravel(), owners).cells
+    cells = jax.tree.map(lambda leaf: leaf.reshape(*slots.shape, *leaf.shape[1:]), cells)
+
+    def measure(lane: Lanes, cells: Cells, masses: Array) -> tuple[Array, Array]:
+        target, weights = family.given(lane.least), jnp.repeat(jnp.exp(masses - masses[0]), 2)
+        points = [cells.quantile(jnp.full(cells.low.shape, u, zeros.dtype)) for u in (0.1, 0.9)]
+        flat = jnp.stack(points, axis=1).reshape(len(weights), -1)
+        if lane.shear is not None:
+            flat = jax.vmap(lane.shear.moved, (0, None))(flat, lane.least)
+        at, few = flat.reshape(-1, *target.point.shape), slice(2 * _CELLS_FOR_DATA)
+        noise = data_noise(target, at[few], weights[few])
+        return noise, underflow_share(target, at, weights).amount if checks_sums else 0 * noise
+
+    return jax.vmap(measure)(lanes, cells, masses)
 
 
 def _share_on_one_float(target: Target, cells: Cells) -> Any:
@@ -139,22 +177,30 @@ def attempt_in(
     """One for each row, in its chosen cell. The roofs bound the log-density less its shift."""
     cells, weight, core, cap = chosen
     points = fenced(cells.draw)(words)
-    values, draws = _evaluate(family, rows, shear.moved(points, rows) if shear else points)
-    ratio = jnp.where(weight > 0, log_ratios(cells, points, values - shifts, 0.0), -jnp.inf)
+    values, draws, inside = _evaluate(family, rows, shear.moved(points, rows) if shear else points)
+    # A bucket's cells may reach past a row's domain, and a point may round onto its open end.
+    ratio = jnp.where(
+        (weight > 0) & inside, log_ratios(cells, points, values - shifts, 0.0), -jnp.inf
+    )
     fault = ratio_fault(draws, materialize(ratio), Cause.OUTSIDE_CELL_BOUNDS)
     accepted = in_core | (words.uniform() * cap < weight * jnp.exp(fault.amount) - core)
-    return Attempts(fault, accepted & ~fault.found, weight > 0)
+    return Attempts(fault, accepted & inside & ~fault.found, weight > 0)
 
 
 @fenced
-def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, Array]:
-    """The log-density at flat points; and those points as they are drawn."""
+def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, Array, Array]:
+    """The formula at flat points, those points as drawn, and whether they are in the domain."""
 
-    def evaluate(row: Row, point: Array) -> tuple[Array, Array]:
+    def evaluate(row: Row, point: Array) -> tuple[Array, Array, Array]:
         target = family.given(row)
         drawn = point = point.reshape(target.point.shape)
         if is_rounded(target):
             drawn = on_the_support(target, point, target.formula(target.as_drawn(point)))
-        return target.log_density(point), drawn
+        assert target.domain is not None
+        return (
+            target.formula(point),
+            target.with_whole_numbers(drawn),
+            target.domain.contains(point),
+        )
 
     return jax.vmap(evaluate)(rows, points)

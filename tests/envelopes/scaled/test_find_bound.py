@@ -182,3 +182,28 @@ def test_a_box_around_a_guard_with_square_roots(key):
 
     bound = find_bound(key, disc, Uniform([-1, -1], [1, 1]))
     assert 1 + math.log(4) <= bound.log_bound + 1e-6 <= 1.03 + math.log(4)
+
+
+@pytest.mark.slow
+def test_a_point_of_booleans():
+    class Coins:
+        def sample(self, key, sample_shape=()):
+            return jax.random.bernoulli(key, 0.5, (*sample_shape, 3))
+
+        def log_prob(self, x):
+            return jnp.full(x.shape[:-1], 3 * np.log(0.5))
+
+    bound = rj.find_bound(jax.random.key(0), lambda x: 1.0 * x.sum(), Coins())
+    assert 0 <= bound.log_bound - (3 + 3 * np.log(2)) < 0.5
+
+
+@pytest.mark.slow
+def test_rows_are_evaluated_in_the_precision_of_their_bound():
+    def log_density(x, rate):  # flat in float32
+        return (1e9 - rate * x) - 1e9
+
+    key, proposal = jax.random.key(0), rj.proposals.Uniform()
+    bound = rj.find_bound(key, log_density, proposal, args=(1.0,))
+    rates = np.linspace(1, 3, 100_000)
+    draws = rj.sample_each(key, log_density, (rates,), proposal=proposal, log_bound=bound).samples
+    assert_follows(np.expm1(-rates * draws) / np.expm1(-rates), stats.uniform.cdf)

@@ -64,7 +64,10 @@ def unvisited_point(
     claimed = jnp.exp(jnp.minimum(finite_or_lowest(logs.log_q - log_q[rows.ravel()]), 0))
     # Draws that round to one float at the end of the support are their own images.
     moved = jnp.any(images != draws[rows], axis=2)
+    # An image beyond the range of its type, such as a boolean of 2, is no point at all.
+    in_range = (images >= space.low[None, None]) & (images <= space.high[None, None])
     dense = (logs.log_p > -jnp.inf).reshape(rows.shape)
+    dense &= jnp.all(in_range | ~space.whole[None, None], axis=2)
     claimed = jnp.where(moved & dense, claimed.reshape(rows.shape), 0)
     side = jnp.argmax(claimed.sum(axis=1))
     # The nearest images may still be inside the support, so a far one is the example.
