@@ -36,7 +36,12 @@ def scalar_reach(drawn: np.dtype) -> float:
     return 2.0 ** (np.finfo(drawn).maxexp - 2)
 
 
-def make_root(domain: Domain, drawn: np.dtype) -> Root:
+def whole_reach(drawn: np.dtype) -> float:
+    """For the integers of a mixed point: floats can hold these, and the halves between them."""
+    return 2.0 ** np.finfo(drawn).nmant
+
+
+def make_root(domain: Domain, drawn: np.dtype, is_whole: tuple[bool, ...] = ()) -> Root:
     """The reach is that of the dtype in which points are `drawn`."""
     low, high = (jnp.ravel(end) for end in domain)
     if is_float(low):
@@ -50,6 +55,10 @@ def make_root(domain: Domain, drawn: np.dtype) -> Root:
         )
         near = jnp.clip(on_grid(finite * 2.0**20, drawn), least, most)
         reach = near if len(low) > 1 else jnp.full_like(low, most)
+        if is_whole:
+            # A domain that starts beyond the reach keeps a sliver, so that its mass is seen.
+            whole = jnp.maximum(whole_reach(drawn), 1.001 * magnitudes(low, high)[0])
+            reach = jnp.where(np.array(is_whole), whole, reach)
     else:
         reach = jnp.full_like(low, min(np.iinfo(drawn).max - 1, 2**53))
     return Root(jnp.maximum(low, -reach), jnp.minimum(high, reach), low < -reach, high > reach)

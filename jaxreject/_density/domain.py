@@ -77,6 +77,11 @@ def real_domain(domain: Any, discrete: Flags) -> Any:
         )
     xp: Any = jnp if is_traced(domain) else np
     low, high = (xp.broadcast_to(xp.asarray(end, float), flags.shape) for end in domain)
+    if xp is np and np.any(flags & (np.ceil(low) > np.floor(high))):
+        raise ValueError(
+            f"domain=(low, high) holds no integer in a discrete coordinate: low = {low}, high = "
+            f"{high}. Give each such coordinate a range with a whole number in it."
+        )
     return xp.where(flags, xp.ceil(low) - 0.5, low), xp.where(flags, xp.floor(high) + 0.5, high)
 
 

@@ -111,10 +111,9 @@ class Target(Struct):
         inside = jnp.clip(points, low + 0.25, high - 0.25)  # the domain's faces round inwards
         return jnp.where(is_whole, jnp.floor(inside + 0.5).astype(points.dtype), points)
 
-    def is_inexact(self, values: Array) -> Array:
-        """Which flat coordinates of these draws have been rounded, and are not exact integers."""
-        is_whole = jnp.broadcast_to(np.array(self.is_whole or False), values.shape)
-        return ~is_whole | (abs(values) > 2.0 ** (np.finfo(self.drawn.dtype).nmant + 1))
+    def on_real_axes(self, values: Array, fill: float) -> Array:
+        """Values by point and flat coordinate, with `fill` for the integers of a mixed point."""
+        return jnp.where(np.array([self.is_whole]), fill, values) if self.is_whole else values
 
     def values(self, points: PyTree) -> Array:
         """The formula at each of a batch of points."""

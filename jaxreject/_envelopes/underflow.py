@@ -37,9 +37,9 @@ class _Path(enum.IntEnum):
 
 
 _ONWARD = {
-    _Path.MAY_UNDERFLOW: ("mul", "div", "dot_general"),
+    _Path.MAY_UNDERFLOW: ("mul", "div", "dot_general", "log"),  # a logarithm is scaled by adding
     _Path.SCALED: ("add", "sub", "reduce_sum", "dot_general"),
-    _Path.ADDED: ("log",),
+    _Path.ADDED: ("log", "log1p"),
 }
 
 
@@ -72,11 +72,11 @@ def underflow_share(target: Target, points: Array, weights: Array) -> Reading:
 
     @kernel
     @jax.vmap
-    def change(point: Array) -> Array:
-        closed = jax.make_jaxpr(target.formula)(point)
-        return _unflushed(closed, [point])[0] - target.formula(point)
+    def changes(point: Array) -> Array:
+        (value,) = _unflushed(jax.make_jaxpr(target.formula)(point), [point])
+        return jnp.isfinite(value) & ~(abs(value - target.formula(point)) <= _CHANGE)
 
-    unknown = jnp.where(abs(change(points)) > _CHANGE, weights, 0)
+    unknown = jnp.where(changes(points), weights, 0)
     return Reading(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
 
 

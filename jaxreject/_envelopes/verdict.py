@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreject._density.cuts import whole_reach
 from jaxreject._density.target import Target
 from jaxreject._jax.ahead import warn
 from jaxreject._jax.arrays import default_float, is_float
@@ -63,7 +64,7 @@ class Doubts(NamedTuple):
 
 
 def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tuple[Fault, Doubts]:
-    too_far = Cause.IMPROPER_TAIL if is_float(target.point) else Cause.BEYOND_INTEGERS
+    too_far = _cause_beyond_reach(target, found.beyond_reach.point)
     rules = [  # the reading, its limit, and the cause with the figure that it quotes
         (found.beyond_reach, MOST_HIDDEN, too_far, _as_share),
         (found.beyond_edges, MOST_HIDDEN, Cause.ARITHMETIC_EDGE, _as_share),
@@ -88,6 +89,14 @@ def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tup
         fault._replace(point=target.with_whole_numbers(fault.point)),
         Doubts(*(jnp.asarray(each).astype(jnp.float32) for each in doubts)),
     )
+
+
+def _cause_beyond_reach(target: Target, point: Array) -> Any:
+    if not target.is_whole:
+        return Cause.IMPROPER_TAIL if is_float(target.point) else Cause.BEYOND_INTEGERS
+    is_far = abs(point.ravel()) > whole_reach(target.drawn.dtype) / 16
+    is_integer = jnp.any(is_far & np.array(target.is_whole))
+    return jnp.where(is_integer, Cause.BEYOND_INTEGERS.value, Cause.IMPROPER_TAIL.value)
 
 
 def surely_passes(hidden: Array, noise: Array, on_one_float: Array) -> Array:

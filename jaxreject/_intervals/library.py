@@ -43,6 +43,19 @@ def _interp(*args: Any, given: tuple[str, ...]) -> Any:
     return jnp.interp(*args[:3], **dict(zip(given, args[3:], strict=True)))
 
 
+def _table(x: Any, knots: Any, values: Any, period: Any = None) -> Any:
+    """`interp` with a period or with complex values, by way of the plain one."""
+    if isinstance(values, complexes.Complex):
+        return complexes.Complex.of(*(_table(x, knots, part, period) for part in values[:2]))
+    if period is None:
+        return jnp.interp(x, knots, values)
+    period, dtype = abs(period), jnp.result_type(x, knots)
+    knots, values = lax.sort_key_val(knots.astype(dtype) % period, values)
+    knots = jnp.concatenate([knots[-1:] - period, knots, knots[:1] + period])
+    values = jnp.concatenate([values[-1:], values, values[:1]])
+    return jnp.interp(x.astype(dtype) % period, knots, values)
+
+
 def _bilinear(table: Any, *at: Any, mode: str, cval: Any) -> Any:
     is_stacked = len(at) < table.ndim
     return jax.scipy.ndimage.map_coordinates(table, at[0] if is_stacked else at, 1, mode, cval)
@@ -87,6 +100,11 @@ def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     name = _name(eqn, args)
     if name == "hypot" and all(arg.dependent and arg.dtype.kind == "f" for arg in args):
         return complexes.hypot
+    if name == "interp" and args[0].dtype.kind == "f" and not any(a.dependent for a in args[1:]):
+        given = ("period",) * (len(args) == 4)
+        is_special = len(args) == 4 or (len(args) == 3 and args[2].dtype.kind == "c")
+        if is_special and _matches(eqn, functools.partial(_interp, given=given)):
+            return _table
     if name in ("igamma", "igammac"):
         return getattr(lax, name)
     if name == "wofz" and args[-1].dependent:

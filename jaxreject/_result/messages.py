@@ -18,6 +18,7 @@ _STICKS = (
     "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."
 )
 _MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
+_FAR = 1e12  # a loose cell beyond this is more likely in an empty tail than in the bulk
 _LOOSE_TERMS = (
     "the terms could not be bounded closely enough: the acceptance rate is about {amount:.1g}. The "
     "loosest ties the coordinates at x = {x}. It may be improper there, or be a ridge that is "
@@ -133,7 +134,7 @@ _TEMPLATES = {
     Cause.TOO_FEW_CELLS: (
         "the bounds stay too wide within the cell budget: the acceptance rate is about "
         "{amount:.1g}, too low to be useful, and the loosest cell is near x = {x}.{dimensions} "
-        "Raise max_cells, or use {other}."
+        "{more_cells}, or use {other}."
     ),
     Cause.THIN_SUPPORT: (
         "the support has no volume, or too little to find: log_density is -inf at nearly every "
@@ -249,6 +250,7 @@ def describe(
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(fault.point)]
     is_narrow = all(leaf.itemsize < 8 for leaf in leaves)
     size = sum(map(np.size, leaves))
+    is_far = any(np.any(abs(leaf.astype(float)) > _FAR) for leaf in leaves)
     wider = f"{_FLOAT64 if has_float64() else _ELSEWHERE}, or " * is_narrow
     text = template.format(
         x=show_point(fault.point),
@@ -259,6 +261,7 @@ def describe(
         counts=counts,
         wider=wider,
         further=wider * (size == 1),  # only a scalar's reach grows with the float
+        more_cells="Give a finite domain that holds the mass" if is_far else "Raise max_cells",
         other=other_method(all(leaf.dtype.kind == "f" for leaf in leaves)),
         finer=(_FINER if has_float64() else f" Or {_ELSEWHERE}.") * is_narrow,
         dimensions=" Cells stop paying at about 5 dimensions." * (size > 3),

@@ -65,6 +65,17 @@ def test_a_change_point(key):
     checks.assert_mean(places, days @ special.softmax(logs))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("least", [0, 2e7])
+def test_integers_that_a_float_cannot_hold_are_refused(least):
+    with pytest.raises(rj.SamplingError, match=r"beyond the integers' reach.*float64"):
+        rj.from_density(
+            lambda x: -abs(x[0] - 3e7) / 1e6 - x[1] ** 2,
+            ([least, -np.inf], np.inf),
+            discrete=[True, False],
+        )
+
+
 def test_flags_that_agree_are_one_flag():
     box = (np.zeros(2), 1)
     assert point_in(box, discrete=[False, False]) == jax.ShapeDtypeStruct((2,), np.float32)
@@ -76,5 +87,5 @@ def test_bad_flags():
         rj.from_density(jnp.sum, (np.zeros(2), 1), discrete="no")
     with pytest.raises(ValueError, match="one flag for each coordinate"):
         rj.from_density(jnp.sum, (np.zeros(3), 1), discrete=[True, False])
-    with pytest.raises(ValueError, match="empty"):
+    with pytest.raises(ValueError, match="holds no integer"):
         rj.from_density(jnp.sum, (0.2, 0.7), discrete=[True, False])

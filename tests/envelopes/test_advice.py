@@ -57,6 +57,14 @@ CASES = {
     "arma": (arma, space(4, 0), "0, 1, 2, 3 .*tied.*from_fit", "centred|stick"),
     "logistic map": (logistic_map, (2, 3.9), "bounds.* stay too wide", "arithmetic|rounding"),
     "unrolled map": (unrolled_map, (2, 3.9), "bounds.* stay too wide", "arithmetic|rounding"),
+    "a map in an empty tail": (
+        lambda x: (
+            lax.fori_loop(0, 8, lambda _, u: 3.9 * u * (1 - u), 0.5 + 0.4 * jnp.sin(x)) - x * x
+        ),
+        (-np.inf, np.inf),
+        "Give a (finite )?domain",
+        "max_cells",
+    ),
     "simplex": (
         lambda x: dirichlet.logpdf(x, jnp.array([2.0, 3, 4, 2])),
         (np.zeros(4), 1),

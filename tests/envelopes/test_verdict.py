@@ -254,8 +254,8 @@ def test_other_tables(values, options, key):
     def log_density(x):
         return jnp.log(abs(jnp.interp(x, np.arange(3.0), np.array(values), **options)))
 
-    draws = rj.sample(key, log_density, 50_000, domain=(0, 5)).samples
-    checks.assert_follows(draws, checks.quadrature_cdf(log_density, 0, 5))
+    draws = rj.sample(key, log_density, 50_000, domain=(-60, 40)).samples
+    checks.assert_follows(draws, checks.quadrature_cdf(log_density, -60, 40))
 
 
 def test_an_interpolator_whose_grid_is_the_domain(key):
@@ -272,6 +272,19 @@ def test_a_series_that_cancels_far_out_in_the_tail(key):
 
     draws = rj.sample(key, polya_gamma, 100_000, domain=POSITIVE).samples
     checks.assert_mean(draws, np.tanh(0.47 / 2) / (2 * 0.47))
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [
+        lambda x: jnp.log(jnp.exp(-750 - (x - 5) ** 2) / 1e-200 / 1e-126 + jnp.exp(-x * x)),
+        lambda x: jnp.logaddexp(jnp.log(jnp.exp(-750 - (x - 5) ** 2)) + 750, -x * x),
+    ],
+    ids=["divided", "in logs"],
+)
+def test_a_mode_that_underflows_is_not_lost(log_density):
+    with pytest.raises(rj.SamplingError, match="underflows to zero"):
+        rj.from_density(log_density)
 
 
 def test_an_underflow_that_no_sum_could_feel_is_harmless(key):

@@ -174,8 +174,7 @@ def _heaviest_float(target: Target, draws: Array) -> Any:
     """For a bell, that share is the square root of 2 times how often two draws are equal."""
     if not is_float(draws):
         return 0.0
-    draws = draws.reshape(len(draws), -1)
-    draws = jnp.where(target.is_inexact(draws), draws, jnp.nan)
+    draws = target.on_real_axes(draws.reshape(len(draws), -1), jnp.nan)
     ties = sum((draws == jnp.roll(draws, i + 1, 0)).astype(jnp.float32) for i in range(_COMPARED))
     return 2**0.5 * jnp.max(jnp.mean(ties, axis=0)) / _COMPARED
 

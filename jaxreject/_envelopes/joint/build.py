@@ -54,7 +54,8 @@ def prove_product(target: Target, *, indices: Indices, cells: int) -> tuple[Tabl
     assert isinstance(forest, Forest) and target.domain is not None
     bound = terms.bounder(forest.roles[forest.places, 0], forest.width)
     domain = Domain(*(end.ravel()[forest.coordinates] for end in target.domain))
-    root, drawn = make_root(domain, target.drawn.dtype), target.drawn.dtype
+    is_whole = target.is_whole and tuple(target.is_whole[i] for i in forest.coordinates)
+    root, drawn = make_root(domain, target.drawn.dtype, is_whole), target.drawn.dtype
 
     def survey(axes: Axes, entries: Entries) -> tuple[Array, Audit, Array]:
         tables, traits = sum_up(forest, axes, entries), Traits.of(axes, domain, drawn)

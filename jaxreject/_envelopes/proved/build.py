@@ -27,12 +27,13 @@ def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, Doubts]
     # Constants folded into the build would round differently from the same values passed in.
     target = lax.optimization_barrier(target)
     assert target.domain is not None
-    root = _root(target.domain, drawn=target.drawn.dtype)
+    root = _root(target.domain, drawn=target.drawn.dtype, is_whole=target.is_whole)
     refined = refine(target, root, capacity)
     noise = noise_of_data(target, refined.survey)
     underflow = underflow_in_sums(target, refined.survey)
     is_long = target.function.formula.program.depth > _LONG_RECURSION
-    table, doubts = _finish(target.frame, root, refined, noise, underflow, is_long=is_long)
+    traits = {"is_long": is_long, "has_table": target.table_entries > 0}
+    table, doubts = _finish(target.frame, root, refined, noise, underflow, **traits)
     return table.audited(target), doubts
 
 
@@ -43,11 +44,10 @@ def _finish(
     refined: Refined,
     noise: Array,
     underflow: Reading | None,
-    *,
-    is_long: bool,
+    **traits: bool,
 ) -> tuple[CellTable, Doubts]:
     survey = refined.survey.unpack()
-    found, log_normalizer = measure(target, root, survey, noise, is_long)
+    found, log_normalizer = measure(target, root, survey, noise, **traits)
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     found = found._replace(failure=refined.fault.otherwise(found.failure), underflow=underflow)
     fault, doubts = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)

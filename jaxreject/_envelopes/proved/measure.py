@@ -53,12 +53,12 @@ class _Totals(NamedTuple):
 
 
 def measure(
-    target: Target, root: Root, survey: Survey, noise: Array, is_long: bool
+    target: Target, root: Root, survey: Survey, noise: Array, is_long: bool, has_table: bool
 ) -> tuple[Measurements, Array]:
     """Also estimates the log normaliser.
 
-    `noise` is what rounding the parameters adds, and `is_long` whether the formula is a long
-    recursion.
+    `noise` is what rounding the parameters adds. A formula that `is_long`, or that reads a table,
+    may have wide bounds where it has neither rounding nor a pole.
     """
     terms = _terms(root, survey)
     highest = jnp.max(terms, axis=1)
@@ -81,7 +81,8 @@ def measure(
     is_in_doubt = (doubtful > MOST_HIDDEN) & ~(share.edges > MOST_HIDDEN)
     is_too_wide = is_long & (share.noise > MOST_NOISE)
     loosest = take(survey.cells[:2], _Totals(*heaviest).envelope)
-    is_slanted = (target.dimension > 1) & ~is_vast(*magnitudes(*loosest)).any()
+    may_be_slanted = target.dimension > 1 and not (is_long or has_table)
+    is_slanted = may_be_slanted & ~is_vast(*magnitudes(*loosest)).any()
     unbounded = jnp.where(is_slanted, Cause.SLANTED_POLE.value, Cause.UNBOUNDED_CELL.value)
 
     found = Measurements(
@@ -145,7 +146,7 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     crowding = 1 + jnp.minimum(jnp.abs(cells.slope), _MOST_CROWDING)
     crowding += jnp.minimum(cells.gap[:, None], _MOST_LOOSE_CROWDING)
     shares = weights[:, None] * jnp.minimum(crowding * spacing / (cells.high - cells.low), 1)
-    shares = jnp.where(target.is_inexact(floats), shares, 0)
+    shares = target.on_real_axes(shares, 0)
     bits = lax.bitcast_convert_type(jnp.copysign(size, floats), np.dtype(f"uint{limits.bits}"))
     buckets = (bits % _BUCKETS).astype(jnp.int32) + _BUCKETS * jnp.arange(
         dimension, dtype=jnp.int32

@@ -92,7 +92,8 @@ def flat_domains(family: Family, rows: Row) -> Domain:
 def make_lanes(
     family: Family, least: Row, domain: Domain, most: Row | None = None, shear: Shear | None = None
 ) -> Lanes:
-    root = jax.vmap(lambda ends: make_root(ends, family.target.drawn.dtype))(domain)
+    target = family.target
+    root = jax.vmap(lambda ends: make_root(ends, target.drawn.dtype, target.is_whole))(domain)
     return materialize(Lanes(least, most, shear, domain, root))
 
 
