@@ -1,7 +1,7 @@
 """Is any random formula silently wrong?
 
 `python -m benchmarks.random_formulas FIRST LAST` tries those seeds, prints each case that is not
-right, and then the counts.
+right, and the counts so far after every 500.
 """
 
 import collections
@@ -13,17 +13,18 @@ import sys
 from tests.effort import cheap_flags, spend_less
 from tests.sweep.formulas import VARIANTS, outcome
 
+SEEDS_PER_POOL = 100 * VARIANTS  # then new workers take over, before compiled programs pile up
+
 if __name__ == "__main__":
     os.environ["XLA_FLAGS"] = cheap_flags()
     seeds, counts = range(*map(int, sys.argv[1:])), collections.Counter[str]()
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(
-        mp_context=context, max_tasks_per_child=100, initializer=spend_less
-    ) as pool:
-        for seed, (found, text) in zip(
-            seeds, pool.map(outcome, seeds, chunksize=VARIANTS), strict=True
-        ):
-            counts[found] += 1
-            if found != "right":
-                print(seed, found, text[:300], file=sys.stderr)
-    print(dict(counts))
+    for start in range(0, len(seeds), SEEDS_PER_POOL):
+        batch = seeds[start : start + SEEDS_PER_POOL]
+        with concurrent.futures.ProcessPoolExecutor(None, context, spend_less) as pool:
+            outcomes = pool.map(outcome, batch, chunksize=VARIANTS)
+            for seed, (found, text) in zip(batch, outcomes, strict=True):
+                counts[found] += 1
+                if found != "right":
+                    print(seed, found, text[:300], file=sys.stderr)
+        print(dict(counts), flush=True)

@@ -13,7 +13,7 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.harness import Table
-from tests.effort import cheap_flags
+from tests.effort import cheap_flags, spend_less
 from tests.sweep.cases import DRAWS, sweep
 from tests.sweep.families import DISCRETE, FAMILIES
 
@@ -39,7 +39,7 @@ def counts(names: list[str]) -> Table:
     context = multiprocessing.get_context("spawn")
     with (
         mock.patch.dict(os.environ, XLA_FLAGS=cheap_flags()),
-        concurrent.futures.ProcessPoolExecutor(mp_context=context) as pool,
+        concurrent.futures.ProcessPoolExecutor(mp_context=context, initializer=spend_less) as pool,
     ):
         found = collections.Counter(row for rows in pool.map(sweep_family, names) for row in rows)
     groups = dict.fromkeys(row[:2] for row in found)
