@@ -1,4 +1,8 @@
-"""Which proved envelopes suit a target, best first."""
+"""Which proved envelopes suit a target, best first.
+
+Cells serve a few dimensions. In more, the density must be a quadratic or a sum of narrow terms. If
+none of them serves, the same study of the formula tells the user what ties the coordinates.
+"""
 
 import functools
 import itertools

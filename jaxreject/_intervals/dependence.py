@@ -1,4 +1,8 @@
-"""Which coordinates of the point each element of each value depends on. When in doubt, all."""
+"""Which coordinates of the point each element of each value depends on. When in doubt, all.
+
+One pass through the graph gives each element a short sorted list of coordinates. Copies pass the
+lists on exactly, and other operations join those of their operands.
+"""
 
 import math
 from collections.abc import Callable

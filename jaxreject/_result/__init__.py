@@ -1,4 +1,8 @@
-"""The draws, with the evidence on how they were made."""
+"""The draws, with the evidence on how they were made.
+
+A `Result` is a pytree, so a fault found under a trace travels in it as a status, and `check` turns
+that into an error later.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any

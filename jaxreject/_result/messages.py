@@ -1,4 +1,8 @@
-"""The words for each fault: its cause, where it was seen, and the remedy."""
+"""The words for each fault: its cause, where it was seen, and the remedy.
+
+A fault is only numbers, so that it can pass through a trace. Its message is made from a template
+when it is raised, with remedies chosen by the point's dtype and size and by the device.
+"""
 
 import math
 from typing import Any

@@ -1,6 +1,7 @@
 """Every kind of envelope gives the same answer to the same hard case."""
 
 import functools
+import itertools
 import warnings
 
 import jax
@@ -193,6 +194,25 @@ def test_a_mode_is_not_lost_where_only_a_bound_would_overflow(factor, key):
         return modes + jnp.log(abs(factor(x * (1 + 0.3j))))
 
     checks.assert_mean(rj.sample(key, log_density, 10_000, domain=(1, 650)).samples > 300, 0.5)
+
+
+@pytest.mark.parametrize(
+    "overflowing",
+    [
+        lambda u: jnp.log(jnp.cosh(u)) - u,
+        lambda u: jnp.log(abs(jnp.exp(u * (1 + 0.2j)) + 2)) - jax.nn.softplus(u),
+    ],
+    ids=["real", "complex"],
+)
+@pytest.mark.filterwarnings("ignore:log_density overflows")
+def test_nor_just_short_of_where_the_formula_overflows(overflowing, key):
+    def log_density(x, mode, rate):
+        return jnp.logaddexp(normal(x, 20, 1), normal(x, mode, 1)) + overflowing(rate * x)
+
+    for rate, share in itertools.product((0.45, 1.0, 1.3), (0.5, 0.85, 0.93)):
+        args = (share * 709 / rate, rate)
+        draws = rj.sample(key, log_density, 10_000, args=args, domain=POSITIVE).samples
+        checks.assert_mean(draws > 50, 0.5)
 
 
 def test_nor_where_no_bound_can_be_found():

@@ -75,21 +75,27 @@ def outcome(seed):
     (inner, text), last = expression(rng, numbers, 4), rng.choice(list(AS_A_TERM))
     modes = numbers.uniform([-20, 380], [100, 640])
     domain = [(-100, 700), (-100, np.inf), (-np.inf, np.inf)][numbers.integers(3)]
-    text = f"{last}({text}), modes {modes.round()}, domain {domain}"
 
-    def log_density(x):
+    def log_density(x, modes):
         return jax.nn.logsumexp(-((x - modes) ** 2) / 2) + AS_A_TERM[last](inner(x))
 
-    grid = (modes[:, None] + np.linspace(-_HALF_WINDOW, _HALF_WINDOW, _GRID)).ravel()
     with jax.enable_x64(True):
-        values = np.asarray(jax.jit(jax.vmap(log_density))(grid))
+        values_at = jax.jit(jax.vmap(log_density, (0, None)))
+        # A mode is most at risk just short of where the formula fails.
+        axis = np.linspace(300, min(domain[1], 3000), 2 * _GRID)
+        if len(failures := axis[~np.isfinite(values_at(axis, modes))]):
+            modes[1] = (failures[0] - _HALF_WINDOW) * numbers.uniform(0.8, 1)
+        grid = (modes[:, None] + np.linspace(-_HALF_WINDOW, _HALF_WINDOW, _GRID)).ravel()
+        values = np.asarray(values_at(grid, modes))
+    text = f"{last}({text}), modes {modes.round()}, domain {domain}"
     if not np.isfinite(values).all():
         return "undefined", text
     masses = np.exp(values - values.max())
     shares = (np.cumsum(masses) - masses / 2) / masses.sum()
     try:
         with warnings.catch_warnings(action="ignore"):
-            draws = rj.sample(jax.random.key(seed), log_density, DRAWS, domain=domain).samples
+            key = jax.random.key(seed)
+            draws = rj.sample(key, log_density, DRAWS, args=(modes,), domain=domain).samples
     except rj.SamplingError as error:
         return "refused", f"{text}: {error}"
     p_value = stats.kstest(np.asarray(draws, float), lambda x: np.interp(x, grid, shares)).pvalue

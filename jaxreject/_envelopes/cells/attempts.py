@@ -1,4 +1,8 @@
-"""One attempt at a row, in full: a point from a core or a cap, and the test of it."""
+"""One attempt at a row, in full: a point from a core or a cap, and the test of it.
+
+A cell's core is the mass under its lower bound, so a point from it is accepted untested. A point
+from the cap, the rest of the cell, is tested against the density, which also checks both bounds.
+"""
 
 from typing import Any, NamedTuple
 

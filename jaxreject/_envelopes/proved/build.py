@@ -48,8 +48,8 @@ def _finish(
 ) -> tuple[CellTable, Doubts]:
     survey = refined.survey.unpack()
     found, log_normalizer = measure(target, root, survey, noise, **traits)
-    # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     found = found._replace(failure=refined.fault.otherwise(found.failure), underflow=underflow)
+    # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     fault, doubts = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
     cells = _padded(_safe_to_round(target, root, survey.cells.settled()))
     table = make_table(

@@ -22,7 +22,8 @@ class Probe(NamedTuple):
     value: Array
     beside: Array  # the density at a second point
     failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
-    fails_further: Array  # not finite much nearer to the origin, or much further from it
+    fails_further: Array  # finite here, but not much nearer to the origin or much further from it
+    fails_throughout: Array  # not finite here, nor at the cell's lowest and highest corners
 
     @property
     def fails(self) -> Array:
@@ -51,18 +52,23 @@ def probe_points(target: Target, cells: Cells, new: Candidates, phases: Array) -
 
 
 @fenced
-def further_points(target: Target, points: Array) -> Array:
-    """For each first probe, one far inwards and one far outwards."""
-    if not is_float(points):
-        return points
-    first, most = points[: len(points) // 2], float(np.finfo(points.dtype).max)
-    outwards = jnp.clip(first * _FURTHER, -most, most)
-    return target.into_domain(jnp.concatenate([first / _FURTHER, outwards]))
+def further_points(target: Target, new: Candidates, points: Array, values: Array) -> Array:
+    """Two more for each first probe: far inwards and outwards, or if it failed, two corners."""
+    first, is_finite = (x[: len(new.low)] for x in (points, jnp.isfinite(values)))
+    first, pairs = first.reshape(new.low.shape), [new.low, new.high]
+    if is_float(first):
+        # Not at zero itself, where a 0 / 0 is harmless.
+        pairs = [jnp.where(corner == 0, first / _FURTHER, corner) for corner in pairs]
+        most = float(np.finfo(first.dtype).max)
+        far = [first / _FURTHER, jnp.clip(first * _FURTHER, -most, most)]
+        pairs = choose(is_finite, far, pairs)
+    return target.into_domain(jnp.concatenate(pairs).reshape(points.shape))
 
 
 def read_probes(new: Candidates, points: Array, values: Array, further_values: Array) -> Probe:
     (first, second), (value, beside) = points.reshape(2, *new.low.shape), values.reshape(2, -1)
     are_two = jnp.any(first != second, axis=1) & ~new.collapsed
     failed_twice = are_two & ~(value < jnp.inf) & ~(beside < jnp.inf)
-    inwards, outwards = jnp.isfinite(further_values).reshape(2, -1)
-    return Probe(first, value, beside, failed_twice, ~(inwards & outwards))
+    is_finite, (one, other) = jnp.isfinite(value), jnp.isfinite(further_values).reshape(2, -1)
+    fails_further = is_finite & ~(one & other) & is_float(first)
+    return Probe(first, value, beside, failed_twice, fails_further, ~(is_finite | one | other))

@@ -132,8 +132,9 @@ def refine(target: Target, root: Root, capacity: int) -> Refined:
         plan, chosen = _choose(frame, state, batch=batch, ample=ample)
         cuts = at_edges(chosen.low, chosen.high) if has_table and is_float(root.low) else None
         cutting, corners = _halve(frame, root, state, plan, cuts)
-        cells, bounds, speck, points, further = _cover(frame, cutting, bound(*corners), state.round)
-        values = target.values(points), target.values(further)
+        cells, bounds, speck, points = _cover(frame, cutting, bound(*corners), state.round)
+        at_probes = target.values(points)
+        values = at_probes, target.values(_further(frame, cutting.new, points, at_probes))
         return _record(frame, root, state, cutting, cells, bounds, speck, points, values)
 
     def unfinished(state: _Refining) -> Array:
@@ -177,7 +178,7 @@ def _halve(
 @shared
 def _cover(
     target: Target, cutting: _Cutting, bounds: Enclosure, round: Array
-) -> tuple[Cells, Enclosure, Speck, Array, Array]:
+) -> tuple[Cells, Enclosure, Speck, Array]:
     """The candidates' roofs and bounds, and the points at which to probe them."""
     new, count = cutting.new, len(cutting.new.low)
     speck = _speck(jax.tree.map(lambda leaf: leaf[count:], bounds), len(cutting.plan.chosen), count)
@@ -187,8 +188,10 @@ def _cover(
     if target.dimension > 1:  # on a line there are cells to spare
         cells = fenced_record(no_higher_than)(cutting.parents.cells, cells)
     phases = (round * 61 + jnp.arange(count, dtype=jnp.int32) // 2) & 1023
-    points = probe_points(target, cells, new, phases)
-    return cells, bounds, speck, points, further_points(target, points)
+    return cells, bounds, speck, probe_points(target, cells, new, phases)
+
+
+_further = shared(further_points)
 
 
 @shared

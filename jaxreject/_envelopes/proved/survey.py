@@ -108,6 +108,9 @@ def survey_candidates(
 
     height = jnp.maximum(probe.height, sibling(probe.height))
     height = jnp.where(height > -jnp.inf, height, parents.height)
+    if target.dimension == 1:  # the edge lies in a neighbour, which counts what it hides
+        is_past_the_edge = is_lost & probe.fails_throughout & ~new.is_point
+        height = jnp.where(is_past_the_edge, -jnp.inf, height)
     at_reach = root.is_at_reach(new.low, new.high)
     is_edge = (is_broken | at_reach) & ~is_gone
     assert target.domain is not None
@@ -221,7 +224,7 @@ def _edge_rule(
     is_thin = jnp.any(new.on_axis & (far - near < far * _THIN), axis=1) & (near.shape[1] > 1)
     is_brink = is_thin & sibling(bounds.upper < jnp.inf) & ~is_vast(near, far).any(axis=1)
     # A difference that is within rounding of zero has failed, even where it comes out finite.
-    is_lost = is_swamped & (probe.fails | (probe.fails_further & ~speck.may_overflow))
+    is_lost = is_swamped & (probe.fails_throughout | (probe.fails_further & ~speck.may_overflow))
     is_lost |= is_broken & (is_brink | new.collapsed | (probe.fails & (bounds.lower == jnp.inf)))
     is_lost &= (bounds.upper == jnp.inf) & (is_broken | ~new.collapsed)
     return is_broken | is_lost, is_lost

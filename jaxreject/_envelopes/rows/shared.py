@@ -1,4 +1,8 @@
-"""Draw each row under its bucket's envelope. Rows that it does not serve are left open."""
+"""Draw each row under its bucket's envelope. Rows that it does not serve are left open.
+
+One pass over all rows makes their first proposals, and keeps those under the lower bound. The queue
+tests the rest against the density. A row that runs out of attempts is later served alone.
+"""
 
 import functools
 from typing import Any

@@ -1,4 +1,8 @@
-"""Weigh each lane's cells, judge whether they can be trusted, and draw from them."""
+"""Weigh each lane's cells, judge whether they can be trusted, and draw from them.
+
+The measurements here are rough and cheap. They can show that a lane passes the verdict, but not
+that it fails: any lane in doubt gets the full build.
+"""
 
 import math
 from typing import Any, NamedTuple
