@@ -106,7 +106,8 @@ def from_density(
         values = None if is_float(point) else _most_values(domain)
         envelope = prove(target, max_cells, values)
     if throw and not is_traced(envelope) and not is_staged():
-        raise_if_tied(target, envelope.fault.cause, max_cells, values)
+        if max_cells is None:
+            raise_if_tied(target, envelope.fault.cause, values)
         raise_if_found(envelope.fault, target)
     return Sampler._built_for(visible, envelope, target)
 

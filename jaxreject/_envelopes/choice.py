@@ -51,15 +51,11 @@ def prove(target: Target, max_cells: int | None, values: int | None) -> Any:
     return envelope
 
 
-def raise_if_tied(target: Target, cause: Array, max_cells: int | None, values: int | None) -> None:
-    """Where cells were too loose, the density's structure may show why."""
-    is_loose = int(np.asarray(cause)) in _LOOSE_CELLS and not _is_left_to_cells(target, max_cells)
-    if is_loose and (obstacle := _obstacle(target, max_cells, values)):
+def raise_if_tied(target: Target, cause: Array, values: int | None) -> None:
+    """Where the default number of cells was too loose, the density's structure may show why."""
+    is_loose = int(np.asarray(cause)) in _LOOSE_CELLS and target.dimension > 1
+    if is_loose and (obstacle := _obstacle(target, values)):
         raise SamplingError(f"NO_ENVELOPE: the bounds on log_density stay too wide. {obstacle}")
-
-
-def _is_left_to_cells(target: Target, max_cells: int | None) -> bool:
-    return target.dimension < 2 or bool(max_cells and target.dimension <= _OWN_CELLS)
 
 
 def _candidates(
@@ -70,7 +66,7 @@ def _candidates(
     whole = functools.partial(
         prove_envelope, target, capacity=max_cells or default_capacity(target)
     )
-    if _is_left_to_cells(target, max_cells):
+    if size < 2 or (max_cells and size <= _OWN_CELLS):
         return [whole], 0
     if size > _MOST_COORDINATES:
         raise SamplingError(
@@ -91,7 +87,7 @@ def _candidates(
         return [*product, *normal], 0.3
     if can_refine(target) or max_cells:
         return [whole], 0
-    obstacle = _obstacle(target, max_cells, values)
+    obstacle = _obstacle(target, values)
     raise SamplingError(
         f"NO_ENVELOPE: no envelope can be proved in {size:,} dimensions. {obstacle}"
     )
@@ -123,13 +119,13 @@ def _cells_per_axis(forest: Forest, max_cells: int | None, values: int | None) -
     return max(min(max_cells or usual, values or affordable, affordable), 2)
 
 
-def _obstacle(target: Target, max_cells: int | None, values: int | None) -> str:
+def _obstacle(target: Target, values: int | None) -> str:
     """What in the density's structure keeps it from a good envelope, and the remedy. Or nothing."""
     structure = find_structure(target)
     graph, ties = structure.graph, structure.ties
     other = other_method(is_float(target.point) and not target.is_whole)
     if isinstance(graph, Forest):
-        if not _cells_per_axis(graph, max_cells, values):
+        if not _cells_per_axis(graph, None, values):
             return (
                 f"The density is {graph.description}, but its tables would pass the limit of "
                 f"{_MOST_ENTRIES:,} entries. Use fewer coordinates, or MCMC."

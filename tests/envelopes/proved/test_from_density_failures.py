@@ -27,7 +27,7 @@ def shifted_normal(x, mean, offset):
 @pytest.mark.parametrize(
     ("args", "domain", "message"),
     [
-        ((1.0, 1e-9, 0.0), (-INF, INF), r"NO_ENVELOPE.*improper.*e\+37"),
+        ((1.0, 1e-9, 0.0), (-INF, INF), r"NO_ENVELOPE.*beyond the reach.*e\+37.*improper"),
         ((0.0, 1e-9, 0.0), (-INF, INF), "NO_ENVELOPE.*improper"),
         ((0.0, 1.0, 0.0), (0, 1), r"NO_ENVELOPE.*pole.*x = 0\.0.*improper"),
         ((2.0, 0.5, -INF), (-INF, INF), "NO_ENVELOPE.*no mass"),
@@ -62,9 +62,10 @@ def test_nan_at_an_open_end_is_fine(key):
     assert_follows(draws, lambda x: x**2 * (1 - 2 * np.log(x)))
 
 
-def test_too_few_cells_point_to_other_methods():
-    with pytest.raises(rj.SamplingError, match=r"acceptance rate.*max_cells.*from_fit"):
-        rj.from_density(lambda x: -(jnp.sum(x**2) ** 2), targets.whole_space(7), max_cells=256)
+@pytest.mark.parametrize(("end", "remedy"), [(INF, "finite domain"), (20.0, "max_cells")])
+def test_too_few_cells_point_to_other_methods(end, remedy):
+    with pytest.raises(rj.SamplingError, match=rf"acceptance rate.*{remedy}.*from_fit"):
+        rj.from_density(lambda x: -(jnp.sum(x**2) ** 2), (np.full(7, -end), end), max_cells=256)
 
 
 def test_an_unknown_primitive_is_refused_by_name():
