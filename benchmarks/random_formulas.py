@@ -13,7 +13,7 @@ import sys
 from tests.effort import cheap_flags, spend_less
 from tests.sweep.formulas import VARIANTS, outcome
 
-SEEDS_PER_POOL = 100 * VARIANTS  # then new workers take over, before compiled programs pile up
+SEEDS_PER_POOL = 50 * VARIANTS  # then new workers take over, before compiled programs pile up
 
 if __name__ == "__main__":
     os.environ["XLA_FLAGS"] = cheap_flags()

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxreject as rj
 
 DRAWS = 50_000
-VARIANTS = 5  # seeds in a row that differ only in their numbers, and so compile once
+VARIANTS = 10  # seeds in a row that differ only in their numbers, and so compile once
 FALSE_ALARM = 1e-7  # for one of some thousands
 _HALF_WINDOW, _GRID = 45.0, 100_000  # no finite term can lift the density further from a mode
 
