@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreject._intervals import complexes, inlined, library, patterns, ratios, sparse
+from jaxreject._intervals import complexes, inlined, library, patterns, ratios, spacings, sparse
 from jaxreject._intervals.complexes import Complex
 from jaxreject._intervals.graph import Graph, Node
 from jaxreject._jax.jaxprs import CALLS, VARYING_CASTS, called_jaxpr, replay, scan_carries
@@ -69,7 +69,7 @@ def _nodes_for(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
     if not eqn.primitive.multiple_results:
         node = graph.apply(op, args, avals[0], eqn.primitive, **eqn.params)
         node = inlined.recognise(read_jaxpr, graph, patterns.simplify(graph, node))
-        return [ratios.bounded(_through, graph, node)]
+        return [ratios.bounded(_through, graph, spacings.tabulated(_through, graph, node))]
     params = dict(eqn.params)
     if op == "scan" and any(arg.dependent for arg in args):
         params["carried"] = scan_carries(eqn).start, scan_carries(eqn).stop

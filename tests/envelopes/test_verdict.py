@@ -284,6 +284,17 @@ def test_an_interpolator_whose_grid_is_the_domain(key):
     checks.assert_follows(0.9 - draws, stats.truncexpon(4, scale=0.2).cdf)
 
 
+def test_the_log_of_an_interpolator_in_two_dimensions(key):
+    grid = np.array([0.1, 0.2, 0.5, 0.9]), np.array([-1.0, 0.3, 1.0])
+    heights = np.random.default_rng(0).uniform(0.2, 3, (4, 3))
+    table = RegularGridInterpolator(grid, heights)
+    result = rj.sample(key, lambda x: jnp.log(table(x)[0]), 200_000, domain=([0.1, -1], [0.9, 1]))
+    marginal = np.trapezoid(heights, grid[1])
+    cdf = checks.quadrature_cdf(lambda x: jnp.log(jnp.interp(x, grid[0], marginal)), 0.1, 0.9)
+    checks.assert_follows(result.samples[:, 0], cdf)
+    checks.assert_normalizer(result, np.log(np.trapezoid(marginal, grid[0])))
+
+
 def test_a_series_that_cancels_far_out_in_the_tail(key):
     def polya_gamma(x, z=-0.47):
         odd = 2 * np.arange(50) + 1
