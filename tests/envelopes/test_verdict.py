@@ -116,6 +116,13 @@ def test_rows_that_share_envelopes_warn_too():
     assert result.num_evaluations < 2500  # a row with cells of its own needs one at least
 
 
+def test_rows_on_several_devices_warn_of_the_one_that_is_coarse(key):
+    rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:2], "rows"), jax.P("rows"))
+    means = jax.device_put(np.float32([0, 1, 2, 1.1e6]), rows)
+    with pytest.warns(UserWarning, match="float32 is coarse"):
+        rj.sample_each(key, lambda x, mean: normal(x, mean, 1.0), (means,))
+
+
 @pytest.mark.parametrize("rows", [3, 5000])
 def test_rows_report_a_violated_bound(rows, monkeypatch):
     def too_low(*box):
