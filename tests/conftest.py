@@ -3,8 +3,7 @@ import os
 import jax
 import pytest
 
-from jaxreject._envelopes.cells import tailored
-from jaxreject._jax.compiling import _share_of_mappings_used
+from jaxreject._jax.cache import _share_of_mappings_used
 from tests.effort import cheap_flags, spend_less
 
 jax.config.update("jax_num_cpu_devices", 8)
@@ -54,7 +53,6 @@ def float64():
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
-    tailored._calls.clear()  # or other tests' calls might earn a program during this one
     events = []
 
     def listen(event, duration, **_):

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreject._api.arguments import MOST_BLOCK, check_count, check_fits, check_sharding
-from jaxreject._api.drawing import draw, draw_at_once
+from jaxreject._api.drawing import draw
 from jaxreject._api.stream import chunks
 from jaxreject._autodiff import integrals
 from jaxreject._autodiff.attach import Parts
@@ -23,8 +23,9 @@ from jaxreject._autodiff.expectation import mean_of, trace_statistic
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.precision import PRECISIONS, differ
 from jaxreject._density.target import Target
+from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import shard_count
-from jaxreject._engine.host import Job
+from jaxreject._engine.outcome import Request
 from jaxreject._engine.progress import bar_type, showing
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.ahead import is_staged
@@ -46,7 +47,7 @@ from jaxreject._jax.words import check_key
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
 
-_KEPT = ("_checked_parts", "_prepared", "_quadrature")  # between calls, and not in a copy
+_KEPT = ("_checked_parts", "_quadrature")  # between calls, and not in a copy
 _CHUNK_ELEMENTS = 1 << 22
 _MOST_STREAMED = 1 << 44  # segment numbers are 32 bits, and a segment has at least 2^12 rows
 
@@ -166,16 +167,14 @@ class Sampler(Struct):
             throw: Whether a bad status raises `SamplingError`. Under a trace nothing raises.
         """
         key, n, parts = check_key(key), check_count(n, "n"), self._parts()
-        is_plain = block_size is max_proposals is out_sharding is None and not progress
-        prepared = vars(self).setdefault("_prepared", {})
-        if is_plain and (result := draw_at_once(parts, key, n, prepared)):
-            return result
         sharding = check_sharding(out_sharding, n)
         check_fits(n, self._target.drawn, sharding)
-        budget = None if max_proposals is None else check_count(max_proposals, "max_proposals")
-        job = Job(key, 0, n, self._block_size(block_size, n), budget)
+        budget = None
+        if max_proposals is not None:
+            budget = Count.of(check_count(max_proposals, "max_proposals") // shard_count(sharding))
+        request = Request(key, n, self._block_size(block_size, n), max_proposals=budget)
         with showing(bar_type(progress and is_eager()), n) as bar:
-            result = with_derivative(draw(parts, job._replace(bar=bar), sharding), parts)
+            result = with_derivative(draw(parts, request, sharding, bar), parts)
         return result._checked_if_concrete() if throw else result
 
     @with_checks_off
@@ -218,7 +217,7 @@ class Sampler(Struct):
 
         @with_checks_off
         def dispatch(row: int, rows: int) -> Result:
-            return draw(parts, Job(key, row, rows, block_size, None), sharding, is_chunk=True)
+            return draw(parts, Request(key, rows, block_size, Count.of(row)), sharding)
 
         return chunks(dispatch, start, n, size, progress)
 
@@ -238,7 +237,7 @@ class Sampler(Struct):
         statistic, parts = trace_statistic(fn, self._target), self._parts()
         key, n = check_key(key), check_count(n, "n", least=1)
         check_fits(n, self._target.drawn, None)
-        result = draw(parts, Job(key, 0, n, self._block_size(None, n), None), None)
+        result = draw(parts, Request(key, n, self._block_size(None, n)))
         return mean_of(statistic, parts, result._checked_if_concrete())
 
     @with_checks_off

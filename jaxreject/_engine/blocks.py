@@ -107,7 +107,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     rows, size = request.rows, segment_size(request.block_size)
     first, skip = _locate(request.start, size)
     segments = -(-rows // size) + (request.start is not None)
-    window = min(size, rows)
+    window, source = min(size, rows), request.source()
 
     def segment(index: Array) -> tuple[Source, Portion]:
         """Its offset is a row of the whole output. One beyond the last segment has no rows."""
@@ -115,7 +115,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
         begin = jnp.clip(segment_start, skip, skip + rows)
         end = jnp.clip(segment_start + size, skip, skip + rows)
         portion = Portion(*(v.astype(jnp.int32) for v in (begin % size, end - begin, begin - skip)))
-        return request.source.fork(first + index.astype(jnp.uint32)), portion
+        return source.fork(first + index.astype(jnp.uint32)), portion
 
     def fill_one(index: Array, tally: Tally) -> tuple[Portion, Array, Outcome]:
         source, portion = segment(index)

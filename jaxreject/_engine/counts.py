@@ -23,6 +23,9 @@ class Count(NamedTuple):
             return Count(np.uint32(value >> 32), np.uint32(value & 0xFFFFFFFF))
         return Count(jnp.zeros_like(value, jnp.uint32), value.astype(jnp.uint32))
 
+    def __int__(self) -> int:
+        return (int(self.high) << 32) + int(self.low)
+
     def plus(self, other: Any) -> "Count":
         other = other if isinstance(other, Count) else Count.of(other)
         low = jnp.add(self.low, other.low)

@@ -1,4 +1,4 @@
-"""What an eager run on the CPU is asked for, and what it gives back.
+"""The output of an eager run on the CPU, and the length of its steps.
 
 The host drives such a run in short calls to programs whose shapes do not depend on n. So another n
 compiles nothing, and Python gets to answer Ctrl-C and draw a progress bar. The draws are those of
@@ -8,30 +8,15 @@ the compiled engine.
 import dataclasses
 import math
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jax import Array
 
-from jaxreject._engine.progress import SILENT
 from jaxreject._jax.arrays import PyTree
 from jaxreject._status import Fault
 
 _ALIGNMENT = 64  # at which JAX takes over a NumPy array without copying it
 _SLICE_SECONDS = 0.2
-
-
-class Job(NamedTuple):
-    """Rows `start` to `start + rows` of the sequence that a key defines."""
-
-    key: Array
-    start: int
-    rows: int
-    block_size: int
-    budget: int | None
-    bar: Any = SILENT
-    restarts: int = 0
 
 
 @dataclasses.dataclass
@@ -51,10 +36,6 @@ class Filled:
         self.accepted += accepted
         self.proposed += proposed
         self.evaluations += evaluations
-
-
-# The first few rows for a key. None if that takes more than one step, or meets a fault.
-QuickFill = Callable[[Array], Filled | None]
 
 
 def empty_rows(point: Any, rows: int) -> np.ndarray:

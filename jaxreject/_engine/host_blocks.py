@@ -1,6 +1,11 @@
-"""The block loop in slices, between which the host keeps its place."""
+"""Run the block loop in slices, so that an eager call answers Ctrl-C and any n shares a program.
 
-import functools
+A *slice* is some consecutive blocks of one segment. Its size and its starting place are arguments
+of the program, and the host carries the place from one slice to the next. The blocks and their
+random words are those of `blocks.py`, so the draws are the same.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,36 +16,23 @@ from jax import Array
 
 from jaxreject._engine.blocks import PATIENCE, Place, Portion, Propose, fill_segment, segment_size
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Job, Pace, empty_rows
+from jaxreject._engine.host import Filled, Pace
 from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._engine.progress import Bar
 from jaxreject._jax.arrays import PyTree
-from jaxreject._jax.compiling import QUICK_CODE, jit_with
-from jaxreject._jax.words import Source
 from jaxreject._status import Fault
 
-_FIRST_OPERATIONS = 1 << 26
-
-
-class Order(NamedTuple):
-    """One slice of work. It travels as one array, since each argument of a call takes time."""
-
-    segment: Any = 0
-    skip: Any = 0
-    rows: Any = 0
-    block: Any = 0
-    seen: Any = 0
-    rejections: Any = 0
-    most_blocks: Any = 2**30
-    restarts: Any = 0
-    budget_high: Any = 0
-    budget_low: Any = 0
+_FIRST_OPERATIONS = 1 << 26  # in the first slice, before any has been timed
+_SEGMENT_START = (0, 0, 0)
 
 
 class Slice(NamedTuple):
-    samples: PyTree
-    figures: Array  # the cause of any fault, three counts of two words, and the place reached
-    point: PyTree
-    amount: Array
+    """What one slice made."""
+
+    samples: PyTree  # (buffer rows, *point)
+    figures: Array  # (10,): any fault's cause, three counts of two words, and the place reached
+    point: PyTree  # of the fault
+    amount: Array  # (), of the fault
 
     @staticmethod
     def of(outcome: Outcome, place: Place) -> "Slice":
@@ -49,98 +41,74 @@ class Slice(NamedTuple):
         return Slice(outcome.samples, jnp.stack(figures), fault.point, fault.amount)
 
 
-def run_order(
+def slice_limits(
+    rows: int,
+    segment: int = 0,
+    skip: int = 0,
+    place: tuple[int, ...] = _SEGMENT_START,
+    most_blocks: int = 2**30,
+) -> np.ndarray:
+    """Where a slice begins and ends. It is one array, since each argument of a call takes time."""
+    return np.array([rows, segment, skip, *place, most_blocks], np.uint32)
+
+
+def run_slice(
     propose: Propose,
     learned: Any,
-    source: Source,
-    words: Array,
+    request: Request,
+    limits: Array,
     tally: Tally,
-    *,
-    block_size: int,
-    buffer_rows: int,
-    has_budget: bool,
     patience: int = PATIENCE,
 ) -> tuple[Outcome, Any, Place]:
-    """`fill_segment`, for the `Order` in `words`."""
-    order, signed = Order(*words), Order(*words.astype(jnp.int32))
-    budget = Count(order.budget_high, order.budget_low) if has_budget else None
-    request = Request(source, None, budget, jnp.array(False), buffer_rows, block_size)
+    """`fill_segment` within `slice_limits`, into a buffer of `request.rows` rows."""
+    _, segment, _, block, _, _, most_blocks = limits
+    rows, _, skip, _, seen, rejections, _ = limits.astype(jnp.int32)
+    source, portion = request.source().fork(segment), Portion(skip, rows, jnp.int32(0))
+    place = Place(block, seen, rejections)
     return fill_segment(
         propose,
         learned,
         request,
-        source.fork(order.segment),
-        Portion(signed.skip, signed.rows, jnp.int32(0)),
-        buffer_rows,
+        source,
+        portion,
+        request.rows,
         tally,
         patience,
-        Place(order.block, signed.seen, signed.rejections),
-        order.most_blocks,
+        place,
+        most_blocks,
     )
 
 
-def buffer_rows_for(job: Job) -> int:
-    """Enough for one segment's share, in one of two sizes for each block size."""
-    size = segment_size(job.block_size)
-    return job.block_size if job.rows <= job.block_size < 1 << 12 else size
-
-
-def first_order(job: Job, cost: int) -> Order:
-    """For a job that fits in one segment."""
-    return Order(rows=job.rows, most_blocks=_first_blocks(job, cost))
-
-
-def _first_blocks(job: Job, cost: int) -> int:
-    """`cost` is a first guess at the operations in one proposal."""
-    return max(_FIRST_OPERATIONS // (cost * job.block_size), 1)
-
-
-def whole_slice(made: Slice, rows: int, log_mass: Any, bounds: Any = None) -> Filled | None:
-    """None unless this one slice holds all the rows."""
-    samples = _cutter(rows)(made.samples)  # set going while the slice is still being made
-    cause, accepted, proposed, evaluations, _ = _read(made)
-    if cause or accepted < rows:
-        return None
-    return Filled(samples, log_mass, accepted, proposed, evaluations, log_mass_bounds=bounds)
-
-
-@functools.lru_cache(256)
-def _cutter(rows: int) -> Callable[[PyTree], PyTree]:
-    return jit_with(QUICK_CODE, lambda samples: jax.tree.map(lambda leaf: leaf[:rows], samples))
-
-
 def fill_in_slices(
-    run: Callable[[np.ndarray], Slice], job: Job, point: PyTree, log_mass: Any, cost: int
+    run: Callable[[Request, np.ndarray], Slice],
+    request: Request,
+    filled: Filled,
+    bar: Bar,
+    buffer_rows: int,
+    cost: int,
 ) -> Filled:
-    filled = Filled(jax.tree.map(lambda leaf: empty_rows(leaf, job.rows), point), log_mass)
-    size = segment_size(job.block_size)
-    pace, place = Pace(_first_blocks(job, cost)), (0, 0, 0)
-    while filled.accepted < job.rows and filled.fault is None:
-        segment, skip = divmod(job.start + filled.accepted, size)
-        rows = min(size - skip, job.rows - filled.accepted)
-        budget = divmod(0 if job.budget is None else job.budget - filled.proposed, 1 << 32)
-        order = Order(segment, skip, rows, *place, pace.steps, job.restarts, *budget)
-        made, row = run(np.array(order, np.uint32)), filled.accepted
-        reached = add_slice(filled, made)
+    """Call `run` until the rows are filled. `cost` is a guess at the operations in one proposal."""
+    size, budget = segment_size(request.block_size), request.max_proposals
+    pace, place = Pace(_FIRST_OPERATIONS // (cost * request.block_size)), _SEGMENT_START
+    while (done := filled.accepted) < request.rows and filled.fault is None:
+        segment, skip = divmod(request.first_row + done, size)
+        rows = min(size - skip, request.rows - done)
+        left = budget and Count.of(int(budget) - filled.proposed)
+        part = dataclasses.replace(request, rows=buffer_rows, start=None, max_proposals=left)
+        reached = add_slice(filled, run(part, slice_limits(rows, segment, skip, place, pace.steps)))
         pace.adjust(reached[0] - place[0])
-        place = reached if filled.accepted - row < rows else (0, 0, 0)
-        job.bar.update(filled.accepted - row)
+        place = reached if filled.accepted - done < rows else _SEGMENT_START
+        bar.update(filled.accepted - done)
     return filled
 
 
 def add_slice(filled: Filled, made: Slice) -> tuple[int, int, int]:
-    """Add its rows, counts and fault. Returns the place that it reached."""
-    (cause, *counts, place), row = _read(made), filled.accepted
-    filled.count(*counts)
+    """Add a slice's rows, counts and fault. Returns the place that it reached."""
+    cause, *words, block, seen, rejections = np.asarray(made.figures).tolist()
+    row = filled.accepted
+    filled.count(*map(int, map(Count, words[::2], words[1::2])))
     for output, leaf in zip(*map(jax.tree.leaves, (filled.samples, made.samples)), strict=True):
         output[row : filled.accepted] = np.asarray(leaf)[: filled.accepted - row]
     if cause:
         filled.fault = Fault(np.int32(cause), made.point, made.amount)  # type: ignore[arg-type]
-    return place
-
-
-def _read(made: Slice) -> tuple[Any, ...]:
-    """The cause of any fault, the three counts, and the place reached."""
-    cause, *words, block, seen, rejections = np.asarray(made.figures).tolist()
-    counts = [(high << 32) + low for high, low in zip(words[::2], words[1::2], strict=True)]
-    return cause, *counts, (block, seen, rejections)
+    return block, seen, rejections

@@ -16,15 +16,28 @@ from jaxreject._status import Cause, Fault
 
 
 class Request(Struct):
-    """Rows `start` to `start + rows` of the endless sequence that a key defines."""
+    """One call: rows `start` to `start + rows` of the endless sequence that a key defines."""
 
-    source: Source
-    start: Count | None  # None is row 0, known at compile time
-    max_proposals: Count | None
-    is_stale: Array  # the envelope was built for other parameters, so no row is valid
+    key: Array
     rows: int = static()
     block_size: int = static()
+    start: Count | None = None  # None for a whole run, which begins at row 0
+    max_proposals: Count | None = None  # on each device
+    restarts: Any = None  # (), how often an estimated bound has been raised; None for other bounds
+    is_stale: Any = None  # (), whether the envelope was built for other parameters
     share: int | None = static(default=None)  # rows between the starts of two devices, if not all
+
+    def source(self) -> Source:
+        """Where the run's random words come from. Each restart has its own."""
+        source = Source.from_key(self.key)
+        if self.restarts is None:
+            return source
+        return choose(self.restarts == 0, source, source.fork(self.restarts))
+
+    @property
+    def first_row(self) -> int:
+        """`start`, for a request that is not traced."""
+        return 0 if self.start is None else int(self.start)
 
     @property
     def is_first(self) -> Any:

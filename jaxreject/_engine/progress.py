@@ -1,19 +1,20 @@
 """A bar that counts draws."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 
-class _Silent:
-    def update(self, _: int) -> None:
+class Bar:
+    """The two methods of `tqdm` that a run calls. This one shows nothing."""
+
+    def update(self, draws: int) -> None:
         pass
 
     def reset(self) -> None:
         pass
 
 
-SILENT = _Silent()
+SILENT = Bar()
 
 
 def bar_type(is_wanted: bool) -> Any:
@@ -29,11 +30,8 @@ def bar_type(is_wanted: bool) -> Any:
     return tqdm
 
 
-@contextlib.contextmanager
-def showing(kind: Any, total: int, initial: int = 0) -> Iterator[Any]:
+def showing(kind: Any, total: int, initial: int = 0) -> contextlib.AbstractContextManager[Bar]:
     """`kind` is from `bar_type`."""
     if kind is None:
-        yield SILENT
-    else:
-        with kind(total=total, initial=initial, unit=" draws", unit_scale=True) as bar:
-            yield bar
+        return contextlib.nullcontext(SILENT)
+    return kind(total=total, initial=initial, unit=" draws", unit_scale=True)

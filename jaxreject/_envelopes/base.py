@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._engine.host import Filled, Job, QuickFill
+from jaxreject._engine.host import Filled
 from jaxreject._engine.outcome import Outcome, Request
+from jaxreject._engine.progress import Bar
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.pytrees import Struct
 from jaxreject._proposals.base import Proposal
@@ -53,16 +54,16 @@ class Envelope(Struct, abc.ABC):
     def fill(self, target: Target, request: Request) -> Outcome:
         """Make the requested rows, or report the fault that prevents it."""
 
-    def fill_on_host(self, target: Target, job: Job) -> Filled | None:
-        """The same rows, for an eager call on the CPU. None leaves them to `fill`.
+    def can_fill_on_host(self, request: Request) -> bool:
+        """Whether `fill_on_host` serves this request. If not, `fill` is compiled for it."""
+        return False
+
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+        """The same rows as `fill`, for an eager call on the CPU.
 
         Unlike the other methods this runs outside any program, so 64-bit leaves are still sealed.
         """
-        return None
-
-    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
-        """`fill_on_host` for a few rows, with all that does not depend on the key done ahead."""
-        return None
+        raise NotImplementedError("An envelope whose can_fill_on_host is true gives it.")
 
     @property
     def acceptance_rate(self) -> Any:

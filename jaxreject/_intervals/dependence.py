@@ -5,16 +5,12 @@ lists on exactly, and other operations join those of their operands.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxreject._intervals.graph import Node, broadcast_in_dim
+from jaxreject._intervals.graph import Node, known_values, run_now
 from jaxreject._intervals.rules import ELEMENTWISE
-from jaxreject._jax.debugging import checks_off
-from jaxreject._jax.jaxprs import bind
-from jaxreject._jax.meshes import outside_any_trace
 
 MOST_COORDINATES = 3  # a support keeps one more, which then stands for any number
 NONE = np.iinfo(np.int32).max
@@ -28,19 +24,6 @@ _COPIED: dict[str, Any] = dict.fromkeys(("concatenate", "stack", "pad"), range(N
 _COPIED |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), (0,))
 _COPIED |= dict.fromkeys(("slice", "tile", "split", "unstack", "gather", "dynamic_slice"), (0,))
 _COPIED |= {"dynamic_update_slice": (0, 1), "scatter": (0, 2)}
-
-
-def _slice(node: Node, x: np.ndarray) -> np.ndarray:
-    starts, stops, strides = (node.params[k] for k in ("start_indices", "limit_indices", "strides"))
-    return x[tuple(map(slice, starts, stops, strides or (None,) * x.ndim))]
-
-
-# An unrolled loop has thousands of these, and JAX would compile each.
-_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
-    "slice": _slice,
-    "squeeze": lambda node, x: x.reshape(node.shape),
-    "broadcast_in_dim": lambda node, x: broadcast_in_dim(x, node.params),
-}
 
 
 class Move(NamedTuple):
@@ -57,10 +40,9 @@ class Dependence:
         self.moves: dict[Node, Move] = {}
         self.lacks_indices = False  # one that does not depend on the point was not known
         self.lacks_matrices = False  # a product with a constant one was taken to be dense
-        self._values: dict[Node, Any] = {}
+        self._values = known_values(nodes, "biu")  # no floats, which XLA may round otherwise
         self._supports = {point: _union(np.arange(size_of(point)).reshape(*point.shape, 1))}
         for node in nodes:
-            self._values[node] = self._fold(node)
             if node.dependent and node is not point:
                 self._supports[node] = np.broadcast_to(
                     self._follow(node), (*node.shape, MOST_COORDINATES + 1)
@@ -85,18 +67,6 @@ class Dependence:
         node = Node(op, tuple(args), {}, args[0].shape, dtype, True)
         self._supports[node] = _joined(list(map(self.support, args)))
         return node
-
-    def _fold(self, node: Node) -> Any:
-        """The value of an index that is made only of known numbers."""
-        if node.static is not None or node.dependent or node.op == "input":
-            return node.static
-        operands = [self._values[arg] for arg in node.args]
-        is_index = node.dtype is None or getattr(node.dtype, "kind", "f") in "iub"
-        if not is_index or any(operand is None for operand in operands):
-            return None
-        if node.op == "result":
-            return operands[0][node.params["index"]]
-        return None if node.primitive is None else _run(node, node.params, operands)
 
     def _follow(self, node: Node) -> np.ndarray:
         supports = [self._supports[arg] for arg in node.args if arg.dependent]
@@ -137,35 +107,20 @@ class Dependence:
                 operands.append(first + np.arange(size_of(arg), dtype=np.int32).reshape(arg.shape))
                 sources.append(arg)
                 first += size_of(arg)
-            elif self._values[arg] is None:
+            elif arg not in self._values:
                 self.lacks_indices |= not arg.dependent
                 return None
             else:
                 operands.append(self._values[arg])
-        if maker.op == "reshape" and maker.params["dimensions"] is None:
-            return Move(tuple(sources), operands[0].reshape(node.shape))
-        if maker is not node and self._values[maker] is None:
-            self._values[maker] = _run(maker, maker.params, operands)
-        params = maker.params | ({"fill_value": -1} if maker.op == "gather" else {})
-        ids = (
-            _run(node, params, operands)
-            if maker is node
-            else self._values[maker][node.params["index"]]
-        )
+        if maker not in self._values:  # one with several results is run only once
+            changes = {"fill_value": -1} if maker.op == "gather" else {}
+            self._values[maker] = run_now(maker, operands, np.dtype(np.int32), **changes)
+        ids = self._values.pop(node) if maker is node else self._values[maker][node.params["index"]]
         return None if np.any(ids < 0) else Move(tuple(sources), ids)
 
 
 def size_of(node: Node) -> int:
     return math.prod(node.shape)
-
-
-def _run(node: Node, params: dict[str, Any], operands: list[Any]) -> Any:
-    if node.op in _IN_NUMPY:
-        return np.asarray(_IN_NUMPY[node.op](node, *operands))
-    params = params | {name: None for name in ("sharding", "out_sharding") if name in params}
-    with outside_any_trace(), checks_off():
-        results = list(map(np.asarray, bind(node.primitive, params, operands)))
-    return results if node.primitive.multiple_results else results[0]
 
 
 def _union(coordinates: np.ndarray) -> np.ndarray:

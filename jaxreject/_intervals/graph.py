@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreject._intervals.floats import Array
-from jaxreject._jax.jaxprs import VARYING_CASTS
+from jaxreject._jax.debugging import checks_off
+from jaxreject._jax.jaxprs import VARYING_CASTS, bind
+from jaxreject._jax.merging import Merger
+from jaxreject._jax.meshes import outside_any_trace
+from jaxreject._jax.numpy_rules import ELEMENTWISE, SHAPED, Function, Operation, in_numpy
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -29,49 +33,56 @@ class Node:
     equations: tuple[Any, ...] = ()  # The calls that it was read from, and then its own.
 
 
-def broadcast_in_dim(value: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    sizes = dict(zip(params["broadcast_dimensions"], value.shape, strict=True))
-    shape = params["shape"]
-    return np.broadcast_to(value.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+# Operations that NumPy and XLA round alike, so that their known values are worked out at once.
+_EXACT = {"add", "sub", "mul", "neg", "abs", "max", "min", "eq", "ne", "lt", "le", "gt", "ge"}
+_EXACT |= {"and", "or", "not", "select_n", "broadcast_in_dim", "convert_element_type"}
 
 
-# Operations that NumPy and XLA round alike.
-_EXACT: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "neg": np.negative,
-    "abs": np.abs,
-    "max": np.maximum,
-    "min": np.minimum,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "not": np.invert,
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
-}
+def _numpy_function(node: Node, operands: Sequence[Any], dtype: Any) -> Function | None:
+    output = jax.ShapeDtypeStruct(node.shape, np.int32 if dtype is None else dtype)
+    operation = Operation(node.op, node.params, operands, output)
+    return in_numpy(operation, ELEMENTWISE) or in_numpy(operation, SHAPED)
 
 
 def _fold(node: Node) -> np.ndarray | None:
-    values = [arg.static for arg in node.args if arg.static is not None]
-    if not values or len(values) < len(node.args):
+    values = [arg.static for arg in node.args]
+    if not values or any(value is None for value in values):
         return None
-    first = values[0]
-    if node.op in _EXACT:
-        return np.asarray(_EXACT[node.op](*values), node.dtype)
-    if node.op == "broadcast_in_dim":
-        return broadcast_in_dim(first, node.params)
     if node.op in VARYING_CASTS:
-        return first
-    if node.op != "convert_element_type":
-        return None
-    truncates = first.dtype.kind == "f" and node.dtype != bool and node.dtype.kind != "f"
-    return None if truncates else first.astype(node.dtype)
+        return values[0]
+    function = _numpy_function(node, values, node.dtype) if node.op in _EXACT else None
+    return function and np.asarray(function(*values), node.dtype)
+
+
+def run_now(node: Node, operands: Sequence[np.ndarray], dtype: Any, **changes: Any) -> Any:
+    """The node's operation on these arrays, with any `changes` to its parameters.
+
+    NumPy is tried first, since an unrolled loop has thousands and JAX would compile each.
+    """
+    if function := _numpy_function(node, operands, dtype):
+        results = function(*operands)
+    else:
+        unplaced = {name: None for name in ("sharding", "out_sharding") if name in node.params}
+        with outside_any_trace(), checks_off():
+            results = bind(node.primitive, node.params | unplaced | changes, operands)
+        results = results if node.dtype is None else results[0]
+    return list(map(np.asarray, results)) if node.dtype is None else np.asarray(results, dtype)
+
+
+def known_values(nodes: Sequence[Node], kinds: str) -> dict[Node, Any]:
+    """The values of the nodes made only of known numbers, in steps of these dtype kinds."""
+    values: dict[Node, Any] = {}
+    for node in nodes:
+        is_wanted = node.dtype is None or getattr(node.dtype, "kind", "V") in kinds
+        if node.static is not None:
+            values[node] = node.static
+        elif is_wanted and not node.dependent and all(arg in values for arg in node.args):
+            operands = [values[arg] for arg in node.args]
+            if node.op == "result":
+                values[node] = operands[0][node.params["index"]]
+            elif node.primitive is not None:
+                values[node] = run_now(node, operands, node.dtype)
+    return values
 
 
 def _known(value: Array, dtype: Any) -> np.ndarray | None:
@@ -92,7 +103,7 @@ class Graph:
         self.longest_unrolled = longest_unrolled  # A `scan` of up to so many steps is written out.
         self.is_template = is_template  # Whether its expressions are left as they are written.
         self.nodes: list[Node] = []
-        self._seen: dict[Hashable, Node] = {}
+        self._merger: Merger[Node] = Merger()
         self._equations: tuple[Any, ...] = ()
 
     @contextlib.contextmanager
@@ -101,18 +112,15 @@ class Graph:
         yield
         self._equations = self._equations[:-1]
 
-    def _add(self, key: Hashable, node: Node) -> Node:
-        try:
-            found = self._seen.setdefault(key, node)
-        except TypeError:  # A parameter cannot be hashed.
-            found = node
+    def _add(self, operation: Hashable, node: Node) -> Node:
+        found = self._merger.result(operation, node.args, lambda: node)
         if found is node:
             self.nodes.append(node)
         return found
 
     def variable(self, value: Any, aval: Any) -> Node:
         node = Node("input", (), {}, aval.shape, aval.dtype, True, value=value)
-        return self._add(node, node)
+        return self._add(None, node)
 
     def constant(self, value: Array, aval: Any) -> Node:
         static = _known(value, aval.dtype)
@@ -130,7 +138,7 @@ class Graph:
         dependent = any(arg.dependent for arg in args)
         node = Node(op, tuple(args), params, shape, dtype, dependent, primitive)
         node.static, node.equations = _fold(node), self._equations
-        return self._add((op, node.args, dtype, tuple(sorted(params.items()))), node)
+        return self._add((op, dtype, tuple(sorted(params.items()))), node)
 
     def needed_for(self, outputs: Sequence[Node]) -> list[Node]:
         needed = set(outputs)

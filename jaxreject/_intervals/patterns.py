@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreject._intervals.graph import Graph, Node, broadcast_in_dim
+from jaxreject._intervals.graph import Graph, Node, run_now
 
 
 def _is(node: Node, value: Any) -> bool:
@@ -32,7 +32,7 @@ def _unbroadcast(node: Node) -> tuple[Node, np.ndarray]:
     if node.op != "broadcast_in_dim":
         return node, np.arange(np.prod(node.shape, dtype=int)).reshape(node.shape)
     source, index = _unbroadcast(node.args[0])
-    return source, broadcast_in_dim(index, node.params)
+    return source, run_now(node, [index], index.dtype)
 
 
 def _spreads_back(index: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:

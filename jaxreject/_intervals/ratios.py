@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._intervals.graph import Graph, Node, broadcast_in_dim
+from jaxreject._intervals.graph import Graph, Node, run_now
 from jaxreject._jax.debugging import checks_off
 from jaxreject._jax.meshes import outside_any_trace
 from jaxreject._jax.running import run_program
@@ -54,18 +54,9 @@ def _elements(node: Node) -> set[Element]:
         maker = node.args[0] if node.op == "result" else node
         if maker.op not in (*_IN_ORDER, "broadcast_in_dim", "slice", "unstack"):
             return node, np.arange(math.prod(node.shape)).reshape(node.shape)
-        (source, index), params = ids(maker.args[0]), maker.params
-        if maker.op == "slice":
-            steps = params["strides"] or [1] * index.ndim
-            return source, index[
-                *map(slice, params["start_indices"], params["limit_indices"], steps)
-            ]
-        if maker.op == "unstack":
-            return source, index.take(node.params["index"], params["axis"])
-        if maker.op == "broadcast_in_dim":
-            return source, broadcast_in_dim(index, params)
-        order = (maker.op == "reshape" and params["dimensions"]) or range(index.ndim)
-        return source, index.transpose(order).reshape(node.shape)
+        source, index = ids(maker.args[0])
+        moved = run_now(maker, [index], index.dtype)
+        return source, moved if maker is node else moved[node.params["index"]]
 
     source, index = ids(node)
     return {(source, i) for i in np.unique(index).tolist()}

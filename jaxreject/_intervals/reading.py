@@ -59,7 +59,11 @@ def _nodes_for(graph: Graph, eqn: Any, args: list[Node]) -> list[Node]:
             return _through(graph, in_reals, args)
         if is_complex:
             op, args = f"complex {op}", [part for arg in args for part in _parts(graph, arg)]
-        if op == "dot_general" and graph.skips_zeros and (plainer := sparse.product(eqn, args)):
+        if (
+            op == "dot_general"
+            and graph.skips_zeros
+            and (plainer := sparse.product(graph, eqn, args))
+        ):
             return _through(graph, plainer, args)
         if op == "custom_linear_solve":
             lengths = eqn.params["const_lengths"]

@@ -1,9 +1,9 @@
 """Bound `g[i + 1] - g[i]`, where `i` comes from `searchsorted`, as one look-up in a table.
 
-Interpolation that is written out by hand divides by this spacing, as `RegularGridInterpolator` does.
-On a box that crosses a grid line, `i` has two values. The two look-ups, bounded separately, then
-overlap, so their difference may be zero and the quotient has no bound. But the difference depends
-on the point only through `i`, so it can be computed for every `i` beforehand.
+Hand-written interpolation divides by this spacing, and so does `RegularGridInterpolator`. On a box
+that crosses a grid line, `i` has two values. The two look-ups, bounded separately, then overlap, so
+their difference may be zero and the quotient has no bound. But the difference depends on the point
+only through `i`, so it can be computed for every `i` beforehand.
 """
 
 import math
@@ -20,7 +20,7 @@ _MOST_STEPS = 64  # between the search and the difference; it keeps reading a lo
 
 
 def _steps_from_search(node: Node) -> tuple[Node, list[Node]] | None:
-    """The one search through which the node depends on the point, and the steps from it, in order."""
+    """The one search through which the node depends on the point, and the steps from it."""
     searches: set[Node] = set()
     steps: dict[Node, None] = {}
 

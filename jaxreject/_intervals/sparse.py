@@ -1,16 +1,12 @@
 """A known sparse matrix times a vector, written so that each row shows what it reads."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreject._intervals.graph import Node
-from jaxreject._jax.debugging import checks_off
-from jaxreject._jax.jaxprs import bind
-from jaxreject._jax.meshes import outside_any_trace
+from jaxreject._intervals.graph import Graph, Node, known_values
 
 _MOST_IN_A_ROW = 8
 
@@ -20,13 +16,15 @@ def is_sparse(matrix: np.ndarray) -> bool:
     return bool(np.count_nonzero(matrix) <= most)
 
 
-def product(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
+def product(graph: Graph, eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     """A function of the same operands as this `dot_general`, if it is such a product."""
     side = int(args[0].dependent)  # of the matrix
     matrix, vector = args[side], args[1 - side]
     summed, batch = eqn.params["dimension_numbers"]
     is_plain = (len(matrix.shape), len(vector.shape), len(summed[0])) == (2, 1, 1) and not batch[0]
-    if not is_plain or matrix.dependent or (known := _value(matrix)) is None:
+    if not is_plain or matrix.dependent:
+        return None
+    if (known := known_values(graph.needed_for([matrix]), "biufc").get(matrix)) is None:
         return None
     rows = known.T if summed[side][0] == 0 else known
     count = np.count_nonzero(rows, axis=1).max(initial=0)
@@ -36,21 +34,3 @@ def product(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     weights = np.take_along_axis(rows, columns, axis=1).astype(eqn.outvars[0].aval.dtype)
     columns = np.where(weights == 0, columns[:, :1], columns)  # so that padding reads nothing new
     return lambda *xs: jnp.sum(xs[1 - side][columns].astype(weights.dtype) * weights, axis=1)
-
-
-def _value(node: Node) -> np.ndarray | None:
-    """Of a node that is made only of known numbers."""
-
-    @functools.cache
-    def value(node: Node) -> Any:
-        if node.static is not None or node.op == "input":
-            return node.static
-        operands = [value(arg) for arg in node.args]
-        if any(operand is None for operand in operands) or node.primitive is None:
-            return None
-        if node.primitive.multiple_results:
-            return None
-        with outside_any_trace(), checks_off():
-            return np.asarray(bind(node.primitive, node.params, operands)[0])
-
-    return value(node)

@@ -1,18 +1,11 @@
-"""`jax.jit` for the library's top-level programs, with a cache that is bounded.
+"""`jax.jit` for the library's top-level programs.
 
-XLA maps several regions of memory for each CPU kernel, and at Linux's limit on them the next
-compilation is a segmentation fault. JAX keeps a compiled program for as long as its function
-lives. So each program here is a function of its own, and the least recently used are let go.
+Beyond `jax.jit`, `compiled` keeps its programs in the bounded cache, opens sealed 64-bit arguments,
+and chooses how hard XLA works on an eager call.
 """
 
-import collections
 import functools
-import gc
-import inspect
-import pathlib
-import threading
-import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxreject._jax import device
+from jaxreject._jax.cache import remembered
 from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.meshes import mesh_made_explicit
 from jaxreject._jax.pytrees import flatten
@@ -42,22 +36,6 @@ PLAIN_CODE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_llvm_disable_expensive_passes", True),
 )
-_MOST_PROGRAMS = 96  # a density takes two or three, of up to 20 MB each
-_CROWDED, _NEARLY_FULL = 0.5, 0.8  # shares of the limit on mappings
-
-_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.RLock()
-
-
-def remembered(key: Hashable, make: Callable[[], T], weight: float = 1.0) -> T:
-    """The program under this key, for this device. Letting it go calls its `clear_cache`."""
-    key = (key, device.current())
-    with _lock:
-        entry = _programs.pop(key, None)
-        if entry is None:
-            _make_room()
-        entry = _programs[key] = entry or (make(), weight)
-        return entry[0]
 
 
 def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable[..., T]:
@@ -68,28 +46,12 @@ def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> T:
-        leaves, program = _located(function, eager_effort if is_eager() else (), args, options)
-        return program()(leaves)
+        (leaves, structure), effort = flatten(args), eager_effort if is_eager() else ()
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        key = (function, structure, shapes, effort, has_x64(), *options.items())
+        return remembered(key, lambda: _Compiled(Flat(function, args, options), effort))(leaves)
 
     return call
-
-
-def for_any_key(
-    hot: Callable[..., T], key: jax.Array, *args: Any, **options: Any
-) -> Callable[[jax.Array], T]:
-    """Eager calls of a `compiled_hot` function, with all but its first argument flattened once."""
-    (_, *rest), program = _located(inspect.unwrap(hot), FAST_CODE, (key, *args), options)
-    return lambda key: program()([key, *rest])
-
-
-def _located(
-    function: Any, effort: Options, args: Any, options: Any
-) -> tuple[list[Any], Callable[[], "_Compiled"]]:
-    """The leaves, and a look-up of the program. To hold on to that would defeat the cache."""
-    leaves, structure = flatten(args)
-    shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-    key = (function, structure, shapes, effort, has_x64(), *options.items())
-    return leaves, lambda: remembered(key, lambda: _Compiled(Flat(function, args, options), effort))
 
 
 def compiled_hot(function: Callable[..., T]) -> Callable[..., T]:
@@ -158,30 +120,6 @@ def _is_known(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def _make_room() -> None:
-    used = _share_of_mappings_used()
-    if used > _CROWDED or sum(weight for _, weight in _programs.values()) >= _MOST_PROGRAMS:
-        for _ in range(-(-len(_programs) // 4)):
-            _programs.popitem(last=False)[1][0].clear_cache()
-        gc.collect()
-    if used > _NEARLY_FULL:
-        warnings.warn(
-            f"Compiled programs hold {used:.0%} of the memory mappings that Linux allows, and XLA "
-            "crashes at the limit. Drop jitted functions that you no longer need, call "
-            "jax.clear_caches(), or raise vm.max_map_count.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-
-
-def _share_of_mappings_used() -> float:
-    try:
-        limit = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
-        return pathlib.Path("/proc/self/maps").read_bytes().count(b"\n") / limit
-    except OSError:  # not Linux
-        return 0.0
 
 
 def is_eager() -> bool:

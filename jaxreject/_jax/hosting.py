@@ -9,7 +9,6 @@ on an accelerator the function is one compiled program, and the two marks do not
 import contextlib
 import contextvars
 import functools
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +17,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from jaxreject._jax.arrays import PyTree
+from jaxreject._jax.cache import remembered
 from jaxreject._jax.compiling import (
     PLAIN_CODE,
     QUICK_CODE,
@@ -25,7 +25,6 @@ from jaxreject._jax.compiling import (
     compiled,
     is_eager,
     jit_with,
-    remembered,
 )
 from jaxreject._jax.debugging import checks_off
 from jaxreject._jax.device import on_accelerator
@@ -42,10 +41,9 @@ _KERNEL, _SHARED = "jaxreject_kernel", "jaxreject_shared"
 _WORTH_OPTIMISING = 1 << 19  # operations in one call: about a millisecond of quick code
 
 _SMALL = 1 << 16
-_LIGHT = 0.25  # of a whole compiled program, in memory
+_LIGHT = 0.15  # of a whole compiled program, in memory
 
 _for_host = contextvars.ContextVar("for_host", default=False)
-_linked: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def is_for_host() -> bool:
@@ -72,12 +70,10 @@ def _is_at_home(leaf: Any) -> bool:
 
 def from_host(array: np.ndarray) -> jax.Array:
     """`device_put`. A small array goes five times as fast as the argument of an empty program."""
-    return _identity(array.shape)(array) if array.size <= _SMALL else jax.device_put(array)
-
-
-@functools.lru_cache(256)
-def _identity(_: tuple[int, ...]) -> Callable[[np.ndarray], jax.Array]:
-    return jit_with(QUICK_CODE, lambda array: jax.numpy.asarray(array))
+    if array.size > _SMALL:
+        return jax.device_put(array)
+    make = functools.partial(jit_with, QUICK_CODE, lambda array: jax.numpy.asarray(array))
+    return remembered((from_host, array.shape), make, _LIGHT)(array)
 
 
 def hosted(function: Callable[..., T]) -> Callable[..., T]:
@@ -167,34 +163,26 @@ class _Interpreted:
             with np.errstate(all="ignore"):
                 return self.flat.unflatten(map(to_host, script(*leaves)))
 
-    def clear_cache(self) -> None:
-        self.script = None
-
 
 def _link(eqn: Any) -> Callable[..., Sequence[Any]] | None:
     name, closed = eqn.params.get("name"), eqn.params.get("jaxpr")
     if name not in (_KERNEL, _SHARED):
         return None
-    if closed not in _linked:
-        _linked[closed] = Script(closed, _link) if name == _SHARED else _compile(closed)
-    return functools.partial(_call, _linked[closed], closed)
-
-
-def _call(function: Callable[..., Sequence[Any]], _kept_alive: Any, *operands: Any) -> Any:
-    results = function(*operands)
-    return results if isinstance(function, Script) else list(map(to_host, results))
+    if name == _SHARED:
+        return remembered((Script, closed), lambda: Script(closed, _link), _LIGHT)
+    return remembered((_compile, closed), lambda: _compile(closed), _LIGHT)
 
 
 def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
     """A search has many kernels, so they compile side by side while its script is written."""
     is_small = cost_of(closed) < _WORTH_OPTIMISING and not _has_open_loop(closed)
-    effort, weak = QUICK_CODE if is_small else PLAIN_CODE, weakref.ref(closed)
-    jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(weak())(*operands))
+    effort = QUICK_CODE if is_small else PLAIN_CODE
+    jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(closed)(*operands))
     with jax.default_device(jax.local_devices()[0]):
         lowered = jitted.lower(*[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals])
         executable = in_background(lowered.compile)
     jitted.clear_cache()
-    return lambda *operands: executable()(*operands)
+    return lambda *operands: list(map(to_host, executable()(*operands)))
 
 
 def _has_open_loop(jaxpr: Any) -> bool:

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxreject._jax.cache import remembered
 from jaxreject._jax.compiling import QUICK_CODE, jit_with
 from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, opened, replay, scan_carries
-from jaxreject._jax.numpy_rules import ELEMENTWISE, SHAPED, Function
+from jaxreject._jax.merging import Merger
+from jaxreject._jax.numpy_rules import ELEMENTWISE, SHAPED, Function, Operation, in_numpy
+from jaxreject._jax.pytrees import Same
 
 # Given a call, the function to run in its place, or None to inline it.
 Linker = Callable[[Any], Function | None]
 
-_MOST_BOUND = 64  # equations that keep their compiled code for the next script
 _IDENTITIES = {"copy", "copy_p", "optimization_barrier", "stop_gradient"}
 
 
@@ -74,7 +76,7 @@ class _Writer:
         self.link = link
         self.steps: list[_Instruction] = []
         self.constants: dict[int, Any] = {}
-        self.seen: dict[Hashable, _Stored] = {}
+        self.merger: Merger[_Stored] = Merger()
         self.slots = 0
 
     def fresh(self, shape: tuple[int, ...]) -> _Stored:
@@ -93,14 +95,16 @@ class _Writer:
     ) -> _Stored:
         """One result. Calls with the same `key` and operands share it, unless that is None."""
         reads = tuple([operand.slot for operand in operands])
-        if key is not None and (key, reads) in self.seen:
-            return self.seen[key, reads]
-        result = self.seen[key, reads] = self.fresh(shape)
-        if all(slot in self.constants for slot in reads):
-            self.constants[result.slot] = to_host(function(*map(self.constants.get, reads)))
-        else:
-            self.steps.append(_Instruction(function, reads, result.slot))
-        return result
+
+        def add_step() -> _Stored:
+            result = self.fresh(shape)
+            if all(slot in self.constants for slot in reads):
+                self.constants[result.slot] = to_host(function(*map(self.constants.get, reads)))
+            else:
+                self.steps.append(_Instruction(function, reads, result.slot))
+            return result
+
+        return self.merger.result(key, reads, add_step)
 
     def whole(self, value: _Stored, shape: tuple[int, ...]) -> _Stored:
         if value.shape == shape:
@@ -118,15 +122,17 @@ class _Writer:
             return [self._aligned(eqn, operands[0])]
         if op in CALLS and (function := self.link(eqn)) is None:
             return self.inline(called_jaxpr(eqn), operands)
-        if op in ELEMENTWISE and _is_ordinary(eqn) and (function := ELEMENTWISE[op](eqn)):
+        outputs = [var.aval for var in eqn.outvars] or [None]
+        operation = Operation(op, eqn.params, [atom.aval for atom in eqn.invars], outputs[0])
+        if op in ELEMENTWISE and (function := in_numpy(operation, ELEMENTWISE)):
             shapes = {operand.shape for operand in operands} - {()}
             shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
             return [self.emit(_key(eqn), function, operands, shape)]
         operands = [self.whole(x, a.aval.shape) for x, a in zip(operands, eqn.invars, strict=True)]
         if op in _CONTROL:
             function = _CONTROL[op](eqn, self.link)
-        elif op in SHAPED and _is_ordinary(eqn):
-            function = SHAPED[op](eqn)
+        elif op in SHAPED:
+            function = in_numpy(operation, SHAPED)
             if function and not eqn.primitive.multiple_results:
                 return [self.emit(_key(eqn), function, operands, eqn.outvars[0].aval.shape)]
         results = [self.fresh(var.aval.shape) for var in eqn.outvars]
@@ -154,27 +160,15 @@ def _keeps_dtype(eqn: Any) -> bool:
     return eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
 
 
-def _is_ordinary(eqn: Any) -> bool:
-    """Whether its dtypes are real ones that NumPy has."""
-    dtypes = (atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars))
-    return all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
-
-
 def _key(eqn: Any) -> tuple[Any, Any]:
     return eqn.primitive, tuple(eqn.params.items())
 
 
 def _by_xla(eqn: Any) -> Function:
-    try:
-        jitted = _bound(*_key(eqn))
-    except TypeError:  # a parameter does not hash
-        jitted = _bound.__wrapped__(*_key(eqn))
+    primitive, params = eqn.primitive, eqn.params
+    make = functools.partial(jit_with, QUICK_CODE, lambda *xs: bind(primitive, params, xs))
+    jitted = remembered(Same(_key(eqn)), make, weight=0.05)
     return lambda *operands: list(map(to_host, jitted(*operands)))
-
-
-@functools.lru_cache(_MOST_BOUND)
-def _bound(primitive: Any, params: tuple[tuple[str, Any], ...]) -> Function:
-    return jit_with(QUICK_CODE, lambda *operands: bind(primitive, dict(params), operands))
 
 
 def _allocate(

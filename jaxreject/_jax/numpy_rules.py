@@ -1,44 +1,62 @@
-"""JAX's primitives in NumPy, for the interpreter.
+"""JAX's primitives in NumPy, for the interpreter and for folding constants.
 
-A rule takes an equation and returns a function of its operands, or None to leave that equation to
-XLA. Elementwise functions get operands that only broadcast to the equation's shape.
+A rule takes an `Operation` and returns a function of its operands, or None to leave it to XLA.
+Elementwise functions get operands that only broadcast to the result's shape. The rules follow XLA
+where the two differ: in division by zero, conversions, indices out of range and denormals.
 """
 
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
+
+class Operation(NamedTuple):
+    """A primitive, applied to operands of known types."""
+
+    name: str
+    params: dict[str, Any]
+    inputs: Sequence[Any]  # each has a shape and a dtype
+    output: Any  # likewise, of the first result
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether its dtypes are real ones that NumPy has."""
+        dtypes = (value.dtype for value in (*self.inputs, self.output))
+        return all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+
+
 Function = Callable[..., Any]
-Rule = Callable[[Any], Function | None]
+Rule = Callable[[Operation], Function | None]
 
 
-def _dtype(atom: Any) -> np.dtype:
-    return atom.aval.dtype
+def in_numpy(op: Operation, rules: dict[str, Rule]) -> Function | None:
+    """The operation as a NumPy function, if `rules` have one for it."""
+    return rules[op.name](op) if op.name in rules and op.is_ordinary else None
 
 
 def _as_unsigned(x: Any) -> Any:
     return x.view(f"u{x.dtype.itemsize}")
 
 
-def _divide(eqn: Any) -> Function:
-    if _dtype(eqn.outvars[0]).kind == "f":
+def _divide(op: Operation) -> Function:
+    if op.output.dtype.kind == "f":
         return np.divide
     return lambda x, y: np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
 
 
-def _remainder(eqn: Any) -> Function:
-    if _dtype(eqn.outvars[0]).kind == "f":
+def _remainder(op: Operation) -> Function:
+    if op.output.dtype.kind == "f":
         return np.fmod
     return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
 
 
-def _select(eqn: Any) -> Function | None:
-    if len(eqn.invars) != 3:
-        return None
+def _select(op: Operation) -> Function | None:
+    if len(op.inputs) != 3:
+        return lambda which, *cases: np.choose(which.astype(int), cases, mode="clip")
     return lambda which, first, second: np.where(which, second, first)
 
 
@@ -50,15 +68,15 @@ def _flushed(x: Any) -> Any:
 def _underflowing(function: Function) -> Rule:
     """In float32 a search does reach denormals, which a kernel would then read as zero."""
 
-    def rule(eqn: Any) -> Function:
-        is_narrow = _dtype(eqn.outvars[0]) == np.float32
+    def rule(op: Operation) -> Function:
+        is_narrow = op.output.dtype == np.float32
         return (lambda *operands: _flushed(function(*operands))) if is_narrow else function
 
     return rule
 
 
-def _convert(eqn: Any) -> Function:
-    old, new = _dtype(eqn.invars[0]), _dtype(eqn.outvars[0])
+def _convert(op: Operation) -> Function:
+    old, new = op.inputs[0].dtype, op.output.dtype
     if old.kind == new.kind == "f" and new.itemsize < old.itemsize:
         return lambda x: _flushed(x.astype(new))
     if old.kind != "f" or new.kind not in "iu":
@@ -72,25 +90,25 @@ def _convert(eqn: Any) -> Function:
     return saturate
 
 
-def _bitcast(eqn: Any) -> Function | None:
-    old, new = _dtype(eqn.invars[0]), _dtype(eqn.outvars[0])
+def _bitcast(op: Operation) -> Function | None:
+    old, new = op.inputs[0].dtype, op.output.dtype
     return (lambda x: x.view(new)) if old.itemsize == new.itemsize else None
 
 
-def _regroup(eqn: Any) -> Function:
+def _regroup(op: Operation) -> Function:
     """A bit cast between widths, which adds or removes the last axis."""
-    result = eqn.outvars[0].aval
+    result = op.output
     return lambda x: np.ascontiguousarray(x).view(result.dtype).reshape(result.shape)
 
 
-def _reduce_precision(eqn: Any) -> Function | None:
-    if (eqn.params["exponent_bits"], eqn.params["mantissa_bits"]) != (8, 23):
+def _reduce_precision(op: Operation) -> Function | None:
+    if (op.params["exponent_bits"], op.params["mantissa_bits"]) != (8, 23):
         return None
     return lambda x: _flushed(x.astype(np.float32)).astype(x.dtype)
 
 
-def _round(eqn: Any) -> Function | None:
-    return np.rint if eqn.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN else None
+def _round(op: Operation) -> Function | None:
+    return np.rint if op.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN else None
 
 
 def _leading_zeros(x: Any) -> Any:
@@ -143,34 +161,34 @@ _FUNCTIONS: dict[str, Function] = {
 }
 ELEMENTWISE: dict[str, Rule] = {name: _always(f) for name, f in _FUNCTIONS.items()} | {
     "bitcast_convert_type": _bitcast,
-    "clz": lambda eqn: _leading_zeros if _dtype(eqn.invars[0]).itemsize == 4 else None,
+    "clz": lambda op: _leading_zeros if op.inputs[0].dtype.itemsize == 4 else None,
     "convert_element_type": _convert,
     "div": _divide,
     "exp": _underflowing(np.exp),
     "mul": _underflowing(np.multiply),
-    "integer_pow": lambda eqn: functools.partial(lambda y, x: x**y, eqn.params["y"]),
+    "integer_pow": lambda op: functools.partial(lambda y, x: x**y, op.params["y"]),
     "reduce_precision": _reduce_precision,
     "rem": _remainder,
     "round": _round,
     "select_n": _select,
-    "shift_right_arithmetic": lambda e: np.right_shift if _dtype(e.invars[0]).kind == "i" else None,
+    "shift_right_arithmetic": lambda op: np.right_shift if op.inputs[0].dtype.kind == "i" else None,
 }
 
 
-def _reshape(eqn: Any) -> Function | None:
-    if eqn.params.get("dimensions") is not None and eqn.primitive.name == "reshape":
+def _reshape(op: Operation) -> Function | None:
+    if op.params.get("dimensions") is not None and op.name == "reshape":
         return None
-    return operator.methodcaller("reshape", eqn.outvars[0].aval.shape)
+    return operator.methodcaller("reshape", op.output.shape)
 
 
-def _slice(eqn: Any) -> Function:
-    starts, stops = eqn.params["start_indices"], eqn.params["limit_indices"]
-    strides = eqn.params["strides"] or [1] * len(starts)
+def _slice(op: Operation) -> Function:
+    starts, stops = op.params["start_indices"], op.params["limit_indices"]
+    strides = op.params["strides"] or [1] * len(starts)
     return operator.itemgetter(tuple(map(slice, starts, stops, strides)))
 
 
-def _pad(eqn: Any) -> Function | None:
-    config, shape = eqn.params["padding_config"], eqn.outvars[0].aval.shape
+def _pad(op: Operation) -> Function | None:
+    config, shape = op.params["padding_config"], op.output.shape
     if any(low < 0 or high < 0 for low, high, _ in config):
         return None
     inner = tuple(slice(a, n - b, c + 1) for (a, b, c), n in zip(config, shape, strict=True))
@@ -183,8 +201,8 @@ def _pad(eqn: Any) -> Function | None:
     return pad
 
 
-def _iota(eqn: Any) -> Function:
-    aval, axis = eqn.outvars[0].aval, eqn.params["dimension"]
+def _iota(op: Operation) -> Function:
+    aval, axis = op.output, op.params["dimension"]
     line = [size if i == axis else 1 for i, size in enumerate(aval.shape)]
     return lambda: np.broadcast_to(
         np.arange(line[axis], dtype=aval.dtype).reshape(line), aval.shape
@@ -192,9 +210,9 @@ def _iota(eqn: Any) -> Function:
 
 
 def _reduction(function: np.ufunc) -> Rule:
-    def rule(eqn: Any) -> Function | None:
-        axes, dtype = tuple(eqn.params["axes"]), _dtype(eqn.outvars[0])
-        like = eqn.invars[0].aval
+    def rule(op: Operation) -> Function | None:
+        axes, dtype = tuple(op.params["axes"]), op.output.dtype
+        like = op.inputs[0]
         if axes == (1,) and like.ndim == 2 and 0 < like.shape[1] <= 8:  # NumPy is slow at these
             return lambda x: functools.reduce(function, x.T)
         return (lambda x: function.reduce(x, axes, dtype)) if like.size else None
@@ -203,25 +221,25 @@ def _reduction(function: np.ufunc) -> Rule:
 
 
 def _running(function: np.ufunc) -> Rule:
-    def rule(eqn: Any) -> Function | None:
-        axis = eqn.params["axis"]
-        return None if eqn.params["reverse"] else lambda x: function.accumulate(x, axis, x.dtype)
+    def rule(op: Operation) -> Function | None:
+        axis = op.params["axis"]
+        return None if op.params["reverse"] else lambda x: function.accumulate(x, axis, x.dtype)
 
     return rule
 
 
 def _position(name: str) -> Rule:
-    def rule(eqn: Any) -> Function:
-        (axis,), dtype = eqn.params["axes"], _dtype(eqn.outvars[0])
+    def rule(op: Operation) -> Function:
+        (axis,), dtype = op.params["axes"], op.output.dtype
         return lambda x: getattr(x, name)(axis).astype(dtype)
 
     return rule
 
 
-def _top_k(eqn: Any) -> Function | None:
-    if eqn.invars[0].aval.ndim != 1 or _dtype(eqn.invars[0]) != np.float32:
+def _top_k(op: Operation) -> Function | None:
+    if op.inputs[0].ndim != 1 or op.inputs[0].dtype != np.float32:
         return None
-    count, places = eqn.params["k"], np.arange(eqn.invars[0].aval.size)
+    count, places = op.params["k"], np.arange(op.inputs[0].size)
 
     def top_k(x: Any) -> tuple[Any, Any]:
         # The floats' total order, descending, and then the place: so ties go to the first.
@@ -234,10 +252,10 @@ def _top_k(eqn: Any) -> Function | None:
     return top_k
 
 
-def _sort(eqn: Any) -> Function | None:
-    if eqn.params["num_keys"] != 1:
+def _sort(op: Operation) -> Function | None:
+    if op.params["num_keys"] != 1:
         return None
-    axis = eqn.params["dimension"]
+    axis = op.params["dimension"]
 
     def sort(*arrays: Any) -> list[Any]:
         order = np.argsort(arrays[0], axis, kind="stable")
@@ -246,16 +264,16 @@ def _sort(eqn: Any) -> Function | None:
     return sort
 
 
-def _dot(eqn: Any) -> Function:
-    (contracted, batched), dtype = eqn.params["dimension_numbers"], _dtype(eqn.outvars[0])
+def _dot(op: Operation) -> Function:
+    (contracted, batched), dtype = op.params["dimension_numbers"], op.output.dtype
     layouts = []
-    for side, atom in enumerate(eqn.invars):
-        shape, inner, batch = atom.aval.shape, contracted[side], batched[side]
+    for side, atom in enumerate(op.inputs):
+        shape, inner, batch = atom.shape, contracted[side], batched[side]
         free = [i for i in range(len(shape)) if i not in (*inner, *batch)]
         groups = (batch, inner, free) if side else (batch, free, inner)
         sizes = [int(np.prod([shape[i] for i in group])) for group in groups]
         layouts.append(([i for group in groups for i in group], sizes))
-    ((left, rows), (right, columns)), result = layouts, eqn.outvars[0].aval.shape
+    ((left, rows), (right, columns)), result = layouts, op.output.shape
     return lambda x, y: np.matmul(
         x.transpose(left).reshape(rows), y.transpose(right).reshape(columns), dtype=dtype
     ).reshape(result)
@@ -277,18 +295,18 @@ def _indexer(
 ) -> tuple[list[int], Function]:
     """An order of the operand's axes with the indexed ones first, and the index into those."""
     lead = [*mapped, *batched]
-    grid = np.indices(indices.aval.shape[:-1], sparse=True)
-    fixed = tuple(np.broadcast_to(grid[axis], indices.aval.shape[:-1]) for axis in index_batched)
+    grid = np.indices(indices.shape[:-1], sparse=True)
+    fixed = tuple(np.broadcast_to(grid[axis], indices.shape[:-1]) for axis in index_batched)
     order = lead + [axis for axis in range(len(shape)) if axis not in lead]
     return order, lambda at: (*(at[..., i] for i in range(len(mapped))), *fixed)
 
 
-def _gather(eqn: Any) -> Function | None:
+def _gather(op: Operation) -> Function | None:
     """For slices that take one entry of each indexed axis."""
-    (operand, indices), sizes = eqn.invars, eqn.params["slice_sizes"]
-    axes, shape, result = eqn.params["dimension_numbers"], operand.aval.shape, eqn.outvars[0].aval
+    (operand, indices), sizes = op.inputs, op.params["slice_sizes"]
+    axes, shape, result = op.params["dimension_numbers"], operand.shape, op.output
     mapped, batched = axes.start_index_map, axes.operand_batching_dims
-    mode = eqn.params["mode"]
+    mode = op.params["mode"]
     if mode == lax.GatherScatterMode.FILL_OR_DROP or not mapped or not result.size:
         return None
     if any(sizes[axis] != 1 for axis in mapped):
@@ -297,8 +315,8 @@ def _gather(eqn: Any) -> Function | None:
     window = tuple(slice(sizes[axis]) for axis in order[len(mapped) + len(batched) :])
     kept = [n for i, n in enumerate(sizes) if i not in (*axes.collapsed_slice_dims, *batched)]
     places = [axis for axis in range(result.ndim) if axis not in axes.offset_dims]
-    stacked, back = (*indices.aval.shape[:-1], *kept), np.argsort([*places, *axes.offset_dims])
-    last = np.array([shape[axis] - 1 for axis in mapped], indices.aval.dtype)
+    stacked, back = (*indices.shape[:-1], *kept), np.argsort([*places, *axes.offset_dims])
+    last = np.array([shape[axis] - 1 for axis in mapped], indices.dtype)
     takes_rows = tuple(mapped) == (0,) and not batched and tuple(sizes[1:]) == shape[1:]
     if takes_rows and places == list(range(len(places))):
         return lambda x, at: x.take(at[..., 0], 0, mode="clip").reshape(result.shape)
@@ -313,19 +331,19 @@ def _gather(eqn: Any) -> Function | None:
 def _scatter(combine: np.ufunc | None) -> Rule:
     """For updates that cover one entry of each indexed axis, and all of the others."""
 
-    def rule(eqn: Any) -> Function | None:
-        (operand, indices, updates), axes = eqn.invars, eqn.params["dimension_numbers"]
+    def rule(op: Operation) -> Function | None:
+        (operand, indices, updates), axes = op.inputs, op.params["dimension_numbers"]
         mapped, batched = axes.scatter_dims_to_operand_dims, axes.operand_batching_dims
-        shape, batch = operand.aval.shape, indices.aval.shape[:-1]
+        shape, batch = operand.shape, indices.shape[:-1]
         order, index = _indexer(shape, indices, mapped, batched, axes.scatter_indices_batching_dims)
         window = tuple(shape[axis] for axis in order[len(mapped) + len(batched) :])
         if not mapped or set(mapped) != set(axes.inserted_window_dims):
             return None
-        if window != tuple(updates.aval.shape[axis] for axis in axes.update_window_dims):
+        if window != tuple(updates.shape[axis] for axis in axes.update_window_dims):
             return None
-        if eqn.params["mode"] == lax.GatherScatterMode.CLIP:
+        if op.params["mode"] == lax.GatherScatterMode.CLIP:
             return None
-        places = [axis for axis in range(updates.aval.ndim) if axis not in axes.update_window_dims]
+        places = [axis for axis in range(updates.ndim) if axis not in axes.update_window_dims]
         limits = np.array([shape[axis] for axis in mapped])
         write = operator.setitem if combine is None else combine.at
 
@@ -346,8 +364,14 @@ def _scatter(combine: np.ufunc | None) -> Rule:
     return rule
 
 
-def _split(eqn: Any) -> Function:
-    ends, axis = np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"]
+def _broadcast(op: Operation) -> Function:
+    sizes = dict(zip(op.params["broadcast_dimensions"], op.inputs[0].shape, strict=True))
+    aligned = [sizes.get(axis, 1) for axis in range(len(op.output.shape))]
+    return lambda x: np.broadcast_to(x.reshape(aligned), op.output.shape)
+
+
+def _split(op: Operation) -> Function:
+    ends, axis = np.cumsum(op.params["sizes"])[:-1], op.params["axis"]
     return lambda x: np.split(x, ends, axis)
 
 
@@ -355,11 +379,12 @@ SHAPED: dict[str, Rule] = {
     "argmax": _position("argmax"),
     "argmin": _position("argmin"),
     "bitcast_convert_type": _regroup,
-    "concatenate": lambda eqn: lambda *xs: np.concatenate(xs, eqn.params["dimension"]),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda op: lambda *xs: np.concatenate(xs, op.params["dimension"]),
     "cummax": _running(np.maximum),
     "cumsum": _running(np.add),
     "dot_general": _dot,
-    "dynamic_slice": lambda e: lambda x, *at: x[_window(x.shape, e.params["slice_sizes"], at)],
+    "dynamic_slice": lambda op: lambda x, *at: x[_window(x.shape, op.params["slice_sizes"], at)],
     "dynamic_update_slice": _always(_updated),
     "gather": _gather,
     "iota": _iota,
@@ -370,7 +395,7 @@ SHAPED: dict[str, Rule] = {
     "reduce_or": _reduction(np.bitwise_or),
     "reduce_sum": _reduction(np.add),
     "reshape": _reshape,
-    "rev": lambda eqn: functools.partial(np.flip, axis=tuple(eqn.params["dimensions"])),
+    "rev": lambda op: functools.partial(np.flip, axis=tuple(op.params["dimensions"])),
     "scatter": _scatter(None),
     "scatter-add": _scatter(np.add),
     "scatter-max": _scatter(np.maximum),
@@ -380,9 +405,9 @@ SHAPED: dict[str, Rule] = {
     "sort": _sort,
     "split": _split,
     "squeeze": _reshape,
-    "stack": lambda eqn: lambda *xs: np.stack(xs, eqn.params["axis"]),
-    "tile": lambda eqn: functools.partial(np.tile, reps=eqn.params["reps"]),
+    "stack": lambda op: lambda *xs: np.stack(xs, op.params["axis"]),
+    "tile": lambda op: functools.partial(np.tile, reps=op.params["reps"]),
     "top_k": _top_k,
-    "transpose": lambda eqn: operator.methodcaller("transpose", eqn.params["permutation"]),
-    "unstack": lambda eqn: lambda x: list(np.moveaxis(x, eqn.params["axis"], 0)),
+    "transpose": lambda op: operator.methodcaller("transpose", op.params["permutation"]),
+    "unstack": lambda op: lambda x: list(np.moveaxis(x, op.params["axis"], 0)),
 }

@@ -34,6 +34,7 @@ from jaxreject._jax.jaxprs import (
     replay,
     scan_carries,
 )
+from jaxreject._jax.merging import Merger
 from jaxreject._jax.pytrees import Same
 
 # Whether a scalar stays in the program, given the equation that reads it and its place there.
@@ -189,7 +190,7 @@ class _Lifter:
         steps: list[Step] = []
         shapes: list[Any] = [_type(var.aval) for var in opened(closed).invars]
         placements: list[Any] = []
-        seen: dict[Hashable, range] = {}
+        merger: Merger[range] = Merger()
 
         def apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
             op, avals = eqn.primitive.name, tuple(_type(var.aval) for var in eqn.outvars)
@@ -199,21 +200,21 @@ class _Lifter:
             if op == "jit" and not is_jaxs_own(eqn):
                 return replay(called_jaxpr(eqn), operands, apply, _known)
             params, parts, described = self._describe(eqn)
-            # Equal expressions become one, so that (x - 3) * (x - 3) is still seen as a square.
-            expression = (op, described, parts, avals, *map(_identity, operands))
-            if eqn.effects or expression not in seen:
+
+            def add_step() -> range:
                 first = steps[-1].outvars.stop if steps else len(invars)
-                seen[expression] = range(first, first + len(avals))
+                results = range(first, first + len(avals))
                 atoms = tuple(self._atom(op, *pair) for pair in enumerate(operands))
                 holds_jaxprs = not parts and any(jaxprs_in_params(eqn.params))
                 dtypes = tuple(_type(var.aval)[1] for var in eqn.invars)
                 source = eqn if holds_jaxprs else None
-                steps.append(
-                    Step(eqn.primitive, params, atoms, seen[expression], parts, dtypes, source)
-                )
+                steps.append(Step(eqn.primitive, params, atoms, results, parts, dtypes, source))
                 shapes.append((op, described, parts, avals, atoms))
                 placements.append((eqn.primitive, *(params.get(name) for name in _SHARDINGS)))
-            return seen[expression]
+                return results
+
+            operation = None if eqn.effects else (op, described, parts, avals)
+            return merger.result(operation, list(map(_identity, operands)), add_step)
 
         outvars = tuple(self._atom("", 0, x) for x in replay(closed, invars, apply, _known))
         key = ((*shapes, outvars), tuple(placements))

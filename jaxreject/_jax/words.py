@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import choose, default_float
+from jaxreject._jax.arrays import default_float
 from jaxreject._jax.fences import materialize_in_place, materialize_pair
 from jaxreject._jax.hosting import shared_kernel
 from jaxreject._jax.pytrees import Struct, static
@@ -69,10 +69,6 @@ class Source(Struct):
         """An independent source for each index, like `jax.random.fold_in`."""
         key = threefry(self.key0, self.key1, _word(index), _FORK_COUNTER)
         return Source(key[0], key[1], self.key_impl, self.key_shape)
-
-    def restarted(self, restarts: Array) -> "Source":
-        """The source of a run that has begun again this often."""
-        return choose(restarts == 0, self, self.fork(restarts))
 
 
 class Words:

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxreject as rj
-from jaxreject._api.run import MOST_RESTARTS
+from jaxreject._api.restarts import MOST_RESTARTS
 from tests import targets
 from tests.checks import DRAWS, assert_follows, assert_normalizer
 

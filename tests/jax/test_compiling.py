@@ -7,22 +7,25 @@ import numpy as np
 import pytest
 
 import jaxreject as rj
-from jaxreject._jax import compiling
+from jaxreject._jax import cache, compiling
 from jaxreject._jax.wide import seal
 
 
 def check_that_old_programs_make_way():
-    compiling._MOST_PROGRAMS = 1
-    traces, used = [], []
-    users = jax.jit(lambda x: traces.append(x.shape) or x + 1)
+    cache._MOST_PROGRAMS = 1
+    compiles, used = [], []
+    users = jax.jit(lambda x: x + 1)
     users(1)
     for n in (30, 60, 120, 240):
-        used.append(compiling._share_of_mappings_used())
+        used.append(cache._share_of_mappings_used())
         uniform = rj.proposals.Uniform()
         rj.sample(jax.random.key(0), lambda x: -x, n, proposal=uniform, log_bound=0.0)
     assert used[3] - used[1] < (used[1] - used[0]) / 2, used
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiles.append(event)
+    )
     users(2)
-    assert len(traces) == 1
+    assert not compiles
 
 
 @pytest.mark.slow
@@ -34,8 +37,8 @@ def test_old_programs_make_way_and_the_users_stay(pytestconfig):
 
 
 def test_a_process_near_the_limit_is_warned(monkeypatch):
-    monkeypatch.setattr(compiling, "_programs", collections.OrderedDict())
-    monkeypatch.setattr(compiling, "_share_of_mappings_used", lambda: 0.9)
+    monkeypatch.setattr(cache, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(cache, "_share_of_mappings_used", lambda: 0.9)
     with pytest.warns(RuntimeWarning, match="90% of the memory mappings"):
         compiling.compiled(abs)(-1)
 

@@ -16,12 +16,13 @@ from jax import Array, lax
 
 from jaxreject._envelopes.cells.shortcut import Shortcut
 from jaxreject._jax.arrays import power_of_two_above
+from jaxreject._jax.cache import remembered
 from jaxreject._jax.compiling import FAST_CODE, ONE_CORE, jit_with
 from jaxreject._jax.words import Source, Words
 
-SHORT_STEP = 1 << 10  # which ends before its caller has gone to sleep
-# Rows in a step, and numbers in a call.
-_SHORT, _LONG = (SHORT_STEP, 1 << 18), (1 << 12, 1 << 19)
+# Rows in a step of the program's loop, and numbers in a call. A short step ends before the calling
+# thread has gone to sleep, which saves waking it.
+_SHORT, _LONG = (1 << 10, 1 << 18), (1 << 12, 1 << 19)
 _KEPT_BUFFERS = 4
 
 
@@ -33,9 +34,9 @@ class DensePass:
         self._new_buffer = functools.partial(np.zeros, (self.most_rows, *shape), dtype)
         # To clear a fresh output would take longer than a few draws do.
         self._buffers: collections.deque[Array] = collections.deque(maxlen=_KEPT_BUFFERS)
-        # Not `compiled`, whose look-up would too.
-        dense = functools.partial(run_steps, step=step)
+        dense = functools.partial(_run_steps, step=step)
         self._program = jit_with(FAST_CODE + ONE_CORE, dense, donate_argnums=3)
+        self.clear_cache = self._program.clear_cache
 
     def calls(self, first_row: int, stop: int) -> Iterator[range]:
         """Each ends where the row's upper word changes, so that the program needs only one."""
@@ -61,17 +62,15 @@ class DensePass:
         return self._new_buffer() if buffer.is_deleted() else buffer
 
 
-_shared_pass = functools.cache(DensePass)
-
-
 def dense_pass(shortcut: Shortcut, rows: int) -> DensePass:
     """The one that suits a run of so many rows."""
     shape, dtype = shortcut.limits.shape[1:], shortcut.limits.dtype
-    short = _shared_pass(shape, dtype, *_SHORT)
-    return short if rows <= short.most_rows else _shared_pass(shape, dtype, *_LONG)
+    sizes = _SHORT if rows * power_of_two_above(math.prod(shape)) <= _SHORT[1] else _LONG
+    key = (DensePass, shortcut.records.shape, shape, dtype, sizes)
+    return remembered(key, lambda: DensePass(shape, dtype, *sizes))
 
 
-def run_steps(
+def _run_steps(
     shortcut: Shortcut, key: Array, order: Array, buffer: Array, *, step: int
 ) -> tuple[Array, Array]:
     """`order` holds the first row, in two words, and how many rows are wanted."""

@@ -1,20 +1,20 @@
 """An eager run under a cell table: the dense pass, and then the rows that it left open."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._engine.host import Filled, Job
+from jaxreject._engine.host import Filled
 from jaxreject._engine.host_queue import settle_on_host
+from jaxreject._engine.outcome import Request
+from jaxreject._engine.progress import Bar
 from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.alias import Alias
 from jaxreject._envelopes.cells.attempts import SMALL_POOL, Roofs, attempt
 from jaxreject._envelopes.cells.dense_pass import dense_pass
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
-from jaxreject._envelopes.cells.tailored import tailored
 from jaxreject._jax.arrays import power_of_two_above
 from jaxreject._jax.hosting import interpreted
 from jaxreject._jax.threads import on_every_core
@@ -28,50 +28,36 @@ _POOLS = ((1 << 8, SMALL_POOL), (1 << 13, 1 << 10), (np.inf, 1 << 14))
 _POOL_OPERATIONS = 1 << 24
 
 
-def fill_in_one_call(
-    target: Target, roofs: Roofs, shortcut: Shortcut, key: Array, rows: int, log_mass: Any
-) -> Filled | None:
-    """For so few rows that hardly any is left open. None if they need more, or meet a fault."""
-    if rows > (dense := dense_pass(shortcut, rows)).most_rows:
-        return None
-    draws: Any
-    if program := tailored(shortcut, rows):
-        draws, source = program(shortcut, key)
-    else:
-        draws = np.empty((rows, *shortcut.limits.shape[1:]), shortcut.limits.dtype)
-        source = dense.write(draws, shortcut, key, 0)
-    blanks = is_blank(np.asarray(draws)).nonzero()[0]
-    filled = Filled(draws, log_mass, rows - len(blanks), rows - len(blanks))
-    if program and (len(blanks) or draws.committed):
-        filled.samples = np.array(draws)
-    if len(blanks):
-        run = _attempts(target, roofs, shortcut.alias, source, 0)
-        settle_on_host(run, filled, blanks, (SMALL_POOL, SMALL_POOL))
-    return filled if filled.fault is None else None
-
-
 def fill_rows_on_host(
-    target: Target, roofs: Roofs, shortcut: Shortcut, open_share: float, job: Job, filled: Filled
+    target: Target,
+    roofs: Roofs,
+    shortcut: Shortcut,
+    open_share: float,
+    request: Request,
+    bar: Bar,
+    filled: Filled,
 ) -> None:
     """Fill the rows from `filled.accepted` on."""
-    dense = dense_pass(shortcut, job.rows)
+    dense, start = dense_pass(shortcut, request.rows), request.first_row
 
     def make(rows: range) -> tuple[slice, np.ndarray, Array]:
-        part = slice(rows.start - job.start, rows.stop - job.start)
-        source = dense.write(filled.samples[part], shortcut, job.key, rows.start)
+        part = slice(rows.start - start, rows.stop - start)
+        source = dense.write(filled.samples[part], shortcut, request.key, rows.start)
         return part, _blank_rows(filled.samples[part], open_share) + part.start, source
 
-    calls = dense.calls(job.start + filled.accepted, job.start + job.rows)
+    calls = dense.calls(start + filled.accepted, start + request.rows)
     waiting = np.zeros(0, np.intp)
     for part, blanks, source in on_every_core(make, calls):
         before, settled = filled.accepted, part.stop - part.start - len(blanks)
         filled.count(settled, settled, 0)
         waiting = np.concatenate([waiting, blanks])
-        if len(waiting) > (0 if part.stop == job.rows else _MOST_WAITING):
-            run = _attempts(target, roofs, shortcut.alias, source, job.start)
-            settle_on_host(run, filled, waiting, (SMALL_POOL, _pool(target, job.rows * open_share)))
+        if len(waiting) > (0 if part.stop == request.rows else _MOST_WAITING):
+            run = _attempts(target, roofs, shortcut.alias, source, start)
+            settle_on_host(
+                run, filled, waiting, (SMALL_POOL, _pool(target, request.rows * open_share))
+            )
             waiting = waiting[:0]
-        job.bar.update(filled.accepted - before)
+        bar.update(filled.accepted - before)
         if filled.fault is not None:
             return
 

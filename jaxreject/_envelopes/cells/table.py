@@ -18,14 +18,15 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._engine.blocks import PATIENCE
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Job, QuickFill, empty_rows
+from jaxreject._engine.host import Filled, empty_rows
 from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._engine.progress import Bar
 from jaxreject._engine.queue import Attempts, Rows, Schedule, empty_queue, settle
 from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.alias import TOTAL, build_alias
 from jaxreject._envelopes.cells.attempts import Roofs, Weighed, attempt, audit
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.cells.on_host import fill_in_one_call, fill_rows_on_host
+from jaxreject._envelopes.cells.on_host import fill_rows_on_host
 from jaxreject._envelopes.cells.shortcut import Shortcut, is_blank
 from jaxreject._jax.arrays import blank, choose, power_of_two_above
 from jaxreject._jax.device import on_accelerator
@@ -80,7 +81,7 @@ class CellTable(Envelope):
 
     def fill(self, target: Target, request: Request, skip: Any = 0) -> Outcome:
         """The first `skip` rows are left to the caller, and not counted."""
-        start = request.start
+        start, source = request.start, request.source()
 
         def counters(rows: Array, numbers: Any) -> list[Any]:
             row = Count.of(rows) if start is None else start.plus(rows)
@@ -88,11 +89,11 @@ class CellTable(Envelope):
 
         def retry(rows: Array, numbers: Array) -> Attempts:
             stacked = jnp.stack(counters(rows, numbers.astype(jnp.uint32)))
-            return attempt(target, self.roofs, self.shortcut.alias, request.source, stacked)
+            return attempt(target, self.roofs, self.shortcut.alias, source, stacked)
 
         chunk = _ACCELERATOR_CHUNK if on_accelerator() else _CPU_CHUNK
         samples = in_chunks(
-            lambda rows: self.shortcut.draws(Words(request.source, *counters(rows, 0))),
+            lambda rows: self.shortcut.draws(Words(source, *counters(rows, 0))),
             target.drawn,
             request.rows,
             power_of_two_above(chunk / target.dimension),
@@ -119,26 +120,21 @@ class CellTable(Envelope):
             return Outcome(output.samples, end.tally)
         return _within_budget(output, end.tally, budget, skip)
 
-    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
-        (is_faulty, open_share, log_mass), rows = self._on_host, job.rows
-        if is_faulty or rows * open_share >= 1:
-            return None
-        return lambda key: fill_in_one_call(target, self.roofs, self.shortcut, key, rows, log_mass)
+    def can_fill_on_host(self, request: Request) -> bool:
+        return request.max_proposals is None
 
-    def fill_on_host(self, target: Target, job: Job) -> Filled | None:
-        if job.budget is not None:
-            return None
-        filled = Filled(empty_rows(target.drawn, job.rows), self.log_mass)
-        self.finish_on_host(target, job, filled)
-        return filled
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+        filled = Filled(empty_rows(target.drawn, request.rows), self._on_host[2])
+        return self.finish_on_host(target, request, bar, filled)
 
-    def finish_on_host(self, target: Target, job: Job, filled: Filled) -> None:
+    def finish_on_host(self, target: Target, request: Request, bar: Bar, filled: Filled) -> Filled:
         """Make the rows that `filled` still lacks."""
         is_faulty, open_share, _ = self._on_host
         if is_faulty:
             filled.fault = self.fault
         else:
-            fill_rows_on_host(target, self.roofs, self.shortcut, open_share, job, filled)
+            fill_rows_on_host(target, self.roofs, self.shortcut, open_share, request, bar, filled)
+        return filled
 
     @functools.cached_property
     def _on_host(self) -> tuple[bool, float, Any]:

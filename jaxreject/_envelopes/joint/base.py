@@ -6,7 +6,6 @@ acceptance rate, and most of what the verdict needs to know about rounding.
 
 import abc
 import dataclasses
-import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,16 +13,13 @@ from jax import Array, lax
 
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import accept, log_ratio
-from jaxreject._engine.blocks import Block, fill_rows, segment_size
-from jaxreject._engine.host import Filled, Job
-from jaxreject._engine.host_blocks import Slice, fill_in_slices, run_order
-from jaxreject._engine.outcome import Outcome, Request, Tally, worst_fault
-from jaxreject._envelopes.base import Envelope
+from jaxreject._engine.blocks import Block
+from jaxreject._engine.outcome import worst_fault
+from jaxreject._envelopes.blocks import BlockEnvelope
 from jaxreject._envelopes.cells.attempts import is_rounded
 from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import LEAST_RATE, Reading, data_noise, last_digits
 from jaxreject._jax.arrays import blank, choose, is_float, power_of_two_above, step_towards
-from jaxreject._jax.compiling import compiled_hot
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import cond, in_every_lane
 from jaxreject._jax.pytrees import static
@@ -50,7 +46,7 @@ class TrialRun(NamedTuple):
     underflow: Reading | None
 
 
-class JointEnvelope(Envelope):
+class JointEnvelope(BlockEnvelope):
     log_mass: Array
     rate: Array
     fault: Fault  # its point has the dtype of the draws
@@ -77,24 +73,20 @@ class JointEnvelope(Envelope):
         width = max(target.cost, 8 * target.dimension)
         return min(max(power_of_two_above(_BLOCK_OPERATIONS / width), 64), 2048)
 
-    def fill(self, target: Target, request: Request) -> Outcome:
-        return fill_rows(functools.partial(self._block, target), request, self.fault)
+    def known_fault(self, target: Target) -> Fault:
+        return self.fault
 
-    def fill_on_host(self, target: Target, job: Job) -> Filled:
-        sizes = {"block_size": job.block_size, "buffer_rows": segment_size(job.block_size)}
-        has_budget = job.budget is not None
-        run = functools.partial(_slice, self, target, job.key, has_budget=has_budget, **sizes)
-        cost = target.cost + _OPERATIONS_PER_COORDINATE * target.dimension
-        return fill_in_slices(run, job, target.drawn, self.log_mass, cost)
+    def operations(self, target: Target) -> int:
+        return target.cost + _OPERATIONS_PER_COORDINATE * target.dimension
 
-    def _block(self, target: Target, words: Words, _: Any) -> tuple[Block, None]:
+    def block(self, target: Target, words: Words) -> Block:
         @fenced
         def propose(words: Words) -> tuple[Array, Array]:
             return self._rounded(target, *self._judged(target, words)[:2])
 
         draws, ratios = propose(words)
         fault = worst_fault(draws, ratios, Cause.OUTSIDE_CELL_BOUNDS)
-        return Block(draws, accept(words, ratios), None, None, fault), None
+        return Block(draws, accept(words, ratios), None, None, fault)
 
     def _judged(self, target: Target, words: Words) -> tuple[Array, Array, Array]:
         """Points, log(target / envelope) and the log-density."""
@@ -177,12 +169,3 @@ def _heaviest_float(target: Target, draws: Array) -> Any:
     draws = target.on_real_axes(draws.reshape(len(draws), -1), jnp.nan)
     ties = sum((draws == jnp.roll(draws, i + 1, 0)).astype(jnp.float32) for i in range(_COMPARED))
     return 2**0.5 * jnp.max(jnp.mean(ties, axis=0)) / _COMPARED
-
-
-@compiled_hot
-def _slice(
-    envelope: JointEnvelope, target: Target, key: Array, order: Array, **sizes: Any
-) -> Slice:
-    propose, tally = functools.partial(envelope._block, target), Tally.of(fault=envelope.fault)
-    outcome, _, place = run_order(propose, None, Source.from_key(key), order, tally, **sizes)
-    return Slice.of(outcome, place)

@@ -12,7 +12,7 @@ from jaxreject._envelopes.joint.forest import Forest, Tangle, plant
 from jaxreject._intervals import Terms, Ties
 from jaxreject._intervals.sparse import is_sparse
 from jaxreject._jax.arrays import is_traced
-from jaxreject._jax.compiling import remembered
+from jaxreject._jax.cache import remembered
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.wide import Sealed, unseal
 
@@ -27,9 +27,6 @@ class Structure(NamedTuple):
     indices: Indices
     lacks_indices: bool
     lacks_matrices: bool
-
-    def clear_cache(self) -> None:
-        """It holds no program."""
 
 
 def find_structure(target: Target) -> Structure:

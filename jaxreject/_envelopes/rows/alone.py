@@ -154,10 +154,7 @@ def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: An
         row = waiting.positions(carry[0][None])
         target = family.given(family.take(row[0]))
         table, doubts = prove_envelope(target, capacity=default_capacity(target))
-        request = Request(
-            streams.source_of(_FULL_WORDS, row[0]), None, None, jnp.array(False), 1, 8
-        )
-        draws, tally, _ = table.fill(target, request)
+        draws, tally, _ = table.fill(target, Request(streams.key_of(_FULL_WORDS, row[0]), 1, 8))
         draw = take(draws, 0).astype(target.point.dtype)
         ending = tally.fault._replace(point=jnp.where(tally.fault.found, tally.fault.point, draw))
         endings = jax.tree.map(lambda leaf: leaf[None], ending)

@@ -83,7 +83,7 @@ def _attempt(problem: GivenRows, source: Source, rows: Array, numbers: Array) ->
         target, envelope = problem.at(row)
         fault = ratio_fault(point, envelope.log_ratio(target, point), Cause.ABOVE_BOUND)
         inside = jnp.array(True) if target.domain is None else target.domain.contains(point)
-        unusable = envelope.fault(target)
+        unusable = envelope.known_fault(target)
         cause, amount = choose(unusable.found, unusable[::2], fault[::2])
         return Fault(cause, None, amount), inside
 

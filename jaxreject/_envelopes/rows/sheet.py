@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,8 +34,9 @@ class Streams(NamedTuple):
     def words(self, way: int, rows: Array, numbers: Array) -> Words:
         return Words(self.source.fork(way), self.first_row + rows, numbers)
 
-    def source_of(self, way: int, row: Array) -> Source:
-        return self.source.fork(way).fork(self.first_row + row)
+    def key_of(self, way: int, row: Array) -> Array:
+        source = self.source.fork(way).fork(self.first_row + row)
+        return jax.random.wrap_key_data(jnp.stack([source.key0, source.key1]), impl="threefry2x32")
 
 
 class Concern(NamedTuple):

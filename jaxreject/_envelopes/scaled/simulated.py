@@ -48,9 +48,9 @@ class Simulated(ScaledProposal):
     def operations(self, target: Target) -> int:
         return _operations(self.proposal, target)
 
-    def _block(self, target: Target, words: Words, _: Any) -> tuple[Block, None]:
-        block, _ = super()._block(target, words, None)
-        return block._replace(fault=_as_simulated(block.fault)), None
+    def block(self, target: Target, words: Words) -> Block:
+        block = super().block(target, words)
+        return block._replace(fault=_as_simulated(block.fault))
 
     def log_ratio(self, target: Target, point: Any) -> Array:
         return _unless_blank(point, super().log_ratio(target, point))

@@ -6,6 +6,7 @@ table, which makes the remaining rows at full speed.
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -17,9 +18,10 @@ from jaxreject._density.cuts import scalar_reach
 from jaxreject._density.target import Target
 from jaxreject._engine.blocks import Block, Portion, fill_segment
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Job, QuickFill, empty_rows
-from jaxreject._engine.host_blocks import Order, Slice, add_slice, run_order, whole_slice
+from jaxreject._engine.host import Filled, empty_rows
+from jaxreject._engine.host_blocks import Slice, add_slice, run_slice, slice_limits
 from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._engine.progress import Bar
 from jaxreject._envelopes.base import Envelope, Marks
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.table import CellTable, make_table
@@ -34,11 +36,11 @@ from jaxreject._envelopes.verdict import (
     last_digits,
 )
 from jaxreject._jax.arrays import choose, power_of_two_above, take
-from jaxreject._jax.compiling import compiled, compiled_hot, for_any_key
+from jaxreject._jax.compiling import compiled, compiled_hot
 from jaxreject._jax.fences import fenced
 from jaxreject._jax.loops import cond, in_every_lane
 from jaxreject._jax.ranks import count_at_most, running_total
-from jaxreject._jax.words import Source, Words
+from jaxreject._jax.words import Words
 from jaxreject._status import Cause, Fault, Guarantee
 
 ADAPTIVE_ROWS = 4096  # they leave about 50 points, whose squeeze settles over 99% of proposals
@@ -92,29 +94,20 @@ class TangentEnvelope(Envelope):
             )
         return outcome._replace(log_mass_bounds=(hull.log_squeeze_mass(), _log_mass(hull)))
 
-    def fill_on_host(self, target: Target, job: Job) -> Filled | None:
-        if job.start or job.budget is not None:
-            return None
-        order, sizes = _head_order(job)
-        made, hull, masses = _head(job.key, self, target, order, **sizes)
-        filled = Filled(empty_rows(target.drawn, job.rows), masses[1], log_mass_bounds=masses)
+    def can_fill_on_host(self, request: Request) -> bool:
+        return not request.first_row and request.max_proposals is None
+
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+        rows, size = min(request.rows, ADAPTIVE_ROWS), min(request.block_size, _LARGEST_BLOCK)
+        buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
+        head = Request(request.key, buffer_rows, size)
+        made, hull, masses = _adaptive_rows(self, target, head, slice_limits(rows))
+        filled = Filled(empty_rows(target.drawn, request.rows), masses[1], log_mass_bounds=masses)
         add_slice(filled, made)
-        job.bar.update(filled.accepted)
-        if filled.fault is None and job.rows > ADAPTIVE_ROWS:
-            _freeze(target.frame, hull).finish_on_host(target, job, filled)
+        bar.update(filled.accepted)
+        if filled.fault is None and request.rows > ADAPTIVE_ROWS:
+            return _freeze(target.frame, hull).finish_on_host(target, request, bar, filled)
         return filled
-
-    def quick_fill(self, target: Target, job: Job) -> QuickFill | None:
-        if job.rows > ADAPTIVE_ROWS:
-            return None
-        order, sizes = _head_order(job)
-        run = for_any_key(_head, job.key, self, target, jax.device_put(order), **sizes)
-
-        def fill(key: Array) -> Filled | None:
-            made, _, masses = run(key)
-            return whole_slice(made, job.rows, masses[1], masses)
-
-        return fill
 
     def propose(self, key: Array, n: int) -> Array:
         return self.hull.cells().propose(key, n)
@@ -139,10 +132,10 @@ class TangentEnvelope(Envelope):
         size, hull = self._first_hull(request.block_size)
         searched = jnp.where(skip == 0, self.evaluations, 0)
         outcome, hull, _ = fill_segment(
-            lambda words, hull: _propose(target, words, hull),
+            functools.partial(_propose, target),
             hull,
             dataclasses.replace(request, block_size=size),
-            request.source.fork(0),
+            request.source().fork(0),
             Portion(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
             buffer_rows,
             Tally.of(evaluations=searched, fault=self.fault),
@@ -242,41 +235,21 @@ def _frozen(target: Target, hull: Hull, fault: Fault) -> CellTable:
     return make_table(target, cells, fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance)
 
 
-def _head_order(job: Job) -> tuple[np.ndarray, dict[str, int]]:
-    rows, size = min(job.rows, ADAPTIVE_ROWS), min(job.block_size, _LARGEST_BLOCK)
-    buffer_rows = 4 * size if rows <= 4 * size < 4 * _LARGEST_BLOCK else ADAPTIVE_ROWS
-    return np.array(Order(rows=rows), np.uint32), {"block_size": size, "buffer_rows": buffer_rows}
-
-
 @compiled_hot
-def _head(
-    key: Array,
-    envelope: TangentEnvelope,
-    target: Target,
-    order: Array,
-    *,
-    block_size: int,
-    buffer_rows: int,
+def _adaptive_rows(
+    envelope: TangentEnvelope, target: Target, request: Request, limits: Array
 ) -> tuple[Slice, Hull | None, tuple[Array, Array]]:
     """The adaptive rows of an eager run, the hull if more may follow, and its two masses."""
-    size, hull = envelope._first_hull(block_size)
-    outcome, hull, place = run_order(
-        lambda words, hull: _propose(target, words, hull),
-        hull,
-        Source.from_key(key),
-        order,
-        Tally.of(evaluations=envelope.evaluations, fault=envelope.fault),
-        block_size=size,
-        buffer_rows=buffer_rows,
-        has_budget=False,
-        patience=_PATIENCE,
-    )
+    hull = envelope._first_hull(request.block_size)[1]
+    tally = Tally.of(evaluations=envelope.evaluations, fault=envelope.fault)
+    propose = functools.partial(_propose, target)
+    outcome, hull, place = run_slice(propose, hull, request, limits, tally, _PATIENCE)
     tally = outcome.tally
-    if block_size >= _LONG_RUN_BLOCK:
+    if request.block_size >= _LONG_RUN_BLOCK:
         tally = tally.plus(_audit(target, hull, True))
     made = Slice.of(Outcome(target.as_drawn(outcome.samples), tally), place)
     masses = hull.log_squeeze_mass(), _log_mass(hull)
-    return made, hull if buffer_rows == ADAPTIVE_ROWS else None, masses
+    return made, hull if request.rows == ADAPTIVE_ROWS else None, masses
 
 
 @compiled

@@ -1,0 +1,63 @@
+"""The base of envelopes that propose and test a block of points at a time.
+
+A subclass says how to make one block. This class runs it through the block loop: as one compiled
+program, or for an eager call on the CPU in slices.
+"""
+
+import abc
+import functools
+
+import jax
+from jax import Array
+
+from jaxreject._density.target import Target
+from jaxreject._engine.blocks import Block, Propose, fill_rows, segment_size
+from jaxreject._engine.host import Filled, empty_rows
+from jaxreject._engine.host_blocks import Slice, fill_in_slices, run_slice
+from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._engine.progress import Bar
+from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.compiling import compiled_hot
+from jaxreject._jax.words import Words
+from jaxreject._status import Fault
+
+
+class BlockEnvelope(Envelope):
+    @abc.abstractmethod
+    def block(self, target: Target, words: Words) -> Block:
+        """Make one proposal for each of `words`, and test them."""
+
+    @abc.abstractmethod
+    def known_fault(self, target: Target) -> Fault:
+        """Any fault that is known before the first proposal."""
+
+    @abc.abstractmethod
+    def operations(self, target: Target) -> int:
+        """Roughly the scalar operations that one proposal takes."""
+
+    def buffer_rows(self, request: Request) -> int:
+        """The rows that a slice can hold. Each new size is compiled once."""
+        return segment_size(request.block_size)
+
+    def fill(self, target: Target, request: Request) -> Outcome:
+        return fill_rows(_proposer(self, target), request, self.known_fault(target))
+
+    def can_fill_on_host(self, request: Request) -> bool:
+        return True
+
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+        rows = jax.tree.map(lambda leaf: empty_rows(leaf, request.rows), target.drawn)
+        run, filled = functools.partial(_slice, self, target), Filled(rows, self.log_mass)
+        sizes = self.buffer_rows(request), self.operations(target)
+        return fill_in_slices(run, request, filled, bar, *sizes)
+
+
+def _proposer(envelope: BlockEnvelope, target: Target) -> Propose:
+    return lambda words, _: (envelope.block(target, words), None)
+
+
+@compiled_hot
+def _slice(envelope: BlockEnvelope, target: Target, request: Request, limits: Array) -> Slice:
+    tally = Tally.of(fault=envelope.known_fault(target))
+    outcome, _, place = run_slice(_proposer(envelope, target), None, request, limits, tally)
+    return Slice.of(outcome, place)
