@@ -20,7 +20,7 @@ import jax
 from matplotlib.figure import Figure
 
 from benchmarks.harness import OTHER_PYTHONS, Table
-from jaxreject._jax import device
+from jaxreject._jax.xla import device
 
 SECTIONS = {
     "drawing": "From the density alone",

@@ -14,9 +14,9 @@ from scipy import stats
 import jaxreject as rj
 from benchmarks.harness import Table, in_float64, race, require_fit
 from jaxreject._engine.acceptance import accept
-from jaxreject._jax.fences import materialize
-from jaxreject._jax.ranks import Ranks
-from jaxreject._jax.words import Source, Words
+from jaxreject._jax.random import HashKey, RandomWords
+from jaxreject._jax.xla.fences import materialize
+from jaxreject._jax.xla.ranks import Ranks
 
 SCALE = 1.5
 LOG_Q_CONSTANT = -math.log(SCALE * math.sqrt(2 * math.pi))
@@ -71,10 +71,10 @@ def vmapped_scalar_loop(key: Array, n: int, log_bound: float) -> Array:
 @jax.jit(static_argnums=2)
 def no_compaction(sampler: Any, key: Array, blocks: int) -> Array:
     """The engine's proposals and accept tests, with the draws counted and thrown away."""
-    envelope, source = sampler._envelope, Source.from_key(key)
+    envelope, source = sampler._envelope, HashKey.from_key(key)
 
     def count(block: Array, total: Array) -> Array:
-        words = Words(source, jnp.arange(BLOCK), block)
+        words = RandomWords(source, jnp.arange(BLOCK), block)
         points = materialize(envelope.proposal._draw(words))
         ratios = jax.vmap(lambda x: envelope.log_ratio(sampler._target, x))(points)
         return total + Ranks.of(accept(words, ratios)).total

@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxreject as rj
 from benchmarks.harness import Table
-from jaxreject._density.cuts import make_root
-from jaxreject._envelopes.proved.refinement import refine
-from jaxreject._jax.hosting import hosted
+from jaxreject._density.cuts import make_root_box
+from jaxreject._envelopes.cells.search.refinement import refine
+from jaxreject._jax.eager.hosting import compiled_or_interpreted
 from tests import targets
 from tests.checks import assert_mean
 
@@ -24,9 +24,9 @@ CELLS = 512
 CHUNK = 10_000
 
 
-@hosted
+@compiled_or_interpreted
 def boxes_bounded(target: Any) -> Any:
-    return refine(target, make_root(target.domain, target.drawn.dtype), CELLS).boxes_bounded
+    return refine(target, make_root_box(target.domain, target.drawn.dtype), CELLS).boxes_bounded
 
 
 def cost_of_a_box(dimension: int) -> int:

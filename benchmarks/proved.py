@@ -14,7 +14,7 @@ from scipy.stats import sampling
 
 import jaxreject as rj
 from benchmarks.harness import Table, fits, in_float64, race, require_fit
-from jaxreject._jax.words import Source, Words
+from jaxreject._jax.random import HashKey, RandomWords
 from tests import targets
 
 N = 10_000_000
@@ -102,7 +102,7 @@ def distant_modes(n: int = 1_000_000) -> Table:
 def floors() -> Table:
     key, philox = jax.random.key(0), jax.random.key(0, impl="philox4x32")
     philox_words = jax.jit(lambda key: jax.random.bits(key, (N,)))
-    own_words = jax.jit(lambda key: Words(Source.from_key(key), jnp.arange(N), 0).bits())
+    own_words = jax.jit(lambda key: RandomWords(HashKey.from_key(key), jnp.arange(N), 0).bits())
     constant = jax.jit(lambda value: jnp.full(N, value))
     timings = race(
         {

@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxreject._jax import device
 from jaxreject._jax.arrays import default_float
+from jaxreject._jax.xla import device
 from jaxreject._trials import MAIN, SLOW_TO_COMPILE, Trial
 
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 1 << 21, 1 << 24  # in one call

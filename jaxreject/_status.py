@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._jax.arrays import PyTree, choose, default_float, tree_zeros
+from jaxreject._jax.arrays import PyTree, default_float, tree_where, tree_zeros
 
 
 class Status(enum.IntEnum):
@@ -109,4 +109,4 @@ class Fault(NamedTuple):
 
     def otherwise(self, other: "Fault") -> "Fault":
         """This fault if there is one, else the other."""
-        return choose(self.found, self, other)
+        return tree_where(self.found, self, other)

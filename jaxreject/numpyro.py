@@ -20,13 +20,13 @@ from jaxreject._density.family import Columns
 from jaxreject._density.precision import PRECISIONS, make_targets, with_tangents_of
 from jaxreject._density.target import LogDensity, check_args
 from jaxreject._density.tracing import Traced
-from jaxreject._jax.ahead import built_ahead
 from jaxreject._jax.arrays import as_array, as_float, default_float, detach, is_traced, take
-from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.pytrees import Skeleton, is_array
-from jaxreject._jax.rules import with_rule
-from jaxreject._jax.wide import unseal
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.tangent_rules import with_tangent_rule
+from jaxreject._jax.tracing.ahead import built_ahead
+from jaxreject._jax.x64.bridge import from_raw_bits
+from jaxreject._jax.xla.debugging import with_checks_off
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -103,7 +103,7 @@ class Density(Distribution):
         envelopes = math.prod(self._parameter_shape())
         is_large = envelopes >= _LARGE_BATCH and 0 < math.prod(shape) <= envelopes * _FEW_DRAWS
         if is_large and not self._log_concave:
-            return with_rule(_tangent_of_draws, detach(self)._draw_each(key, shape), self)
+            return with_tangent_rule(_tangent_of_draws, detach(self)._draw_each(key, shape), self)
 
         def draw(sampler: Sampler, key: Array, slots: Array) -> Array:
             return sampler.sample(key, len(slots)).samples
@@ -199,7 +199,7 @@ def _tangent_of_draws(draws: Array, density: Density, tangents: list[Any]) -> li
 
 
 def _call(x: Array, visible: Traced, exact: Traced, *args: Any) -> Any:
-    return with_tangents_of(visible, unseal(exact))(x, *args)
+    return with_tangents_of(visible, from_raw_bits(exact))(x, *args)
 
 
 class _Between(constraints.interval):

@@ -12,8 +12,8 @@ from jaxreject._api.sampler import Sampler
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import is_float
-from jaxreject._jax.compiling import compiled
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.xla.compiling import compiled
 from jaxreject._result import Result
 
 __all__ = ["cells", "envelope", "histogram"]

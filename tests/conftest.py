@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-from jaxreject._jax.cache import _share_of_mappings_used
+from jaxreject._jax.xla.cache import _share_of_mappings_used
 from tests.effort import cheap_flags, spend_less
 
 jax.config.update("jax_num_cpu_devices", 8)

@@ -55,4 +55,4 @@ def test_one_module_knows_the_device():
     askers = [
         module.as_posix() for module, path in MODULES.items() if asks.search(path.read_text())
     ]
-    assert askers == ["_jax/device"]
+    assert askers == ["_jax/xla/device"]

@@ -7,8 +7,8 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._engine.devices import shard_count
-from jaxreject._jax import device
 from jaxreject._jax.arrays import PyTree, is_traced
+from jaxreject._jax.xla import device
 
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last segment
 MOST_BLOCK = 1 << 24

@@ -18,14 +18,14 @@ from jaxreject._api.sampler import Sampler
 from jaxreject._density.domain import Flags, point_in, real_domain, whole_numbers
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, Target, make_target
-from jaxreject._envelopes.choice import prove, raise_if_tied
-from jaxreject._envelopes.scaled.envelope import ScaledProposal
-from jaxreject._envelopes.tangents.envelope import find_envelope
-from jaxreject._envelopes.verdict import warn_of_doubts
-from jaxreject._jax.ahead import built_ahead, is_staged
+from jaxreject._envelopes.choice import prove, raise_if_coupled
+from jaxreject._envelopes.log_concave.envelope import find_envelope
+from jaxreject._envelopes.proposal import ScaledProposal
+from jaxreject._envelopes.verdict import warn_if_marginal
 from jaxreject._jax.arrays import as_float, detach, is_float, is_traced
-from jaxreject._jax.debugging import with_checks_off
-from jaxreject._jax.wide import has_x64
+from jaxreject._jax.tracing.ahead import built_ahead, is_staged
+from jaxreject._jax.x64.bridge import has_x64
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee
@@ -107,7 +107,7 @@ def from_density(
         envelope = prove(target, max_cells, values)
     if throw and not is_traced(envelope) and not is_staged():
         if max_cells is None:
-            raise_if_tied(target, envelope.fault.cause, values)
+            raise_if_coupled(target, envelope.fault.cause, values)
         raise_if_found(envelope.fault, target)
     return Sampler._built_for(visible, envelope, target)
 
@@ -161,7 +161,7 @@ def from_log_concave(
     if throw:
         raise_if_found(envelope.fault, target)
     if not is_traced(doubts) and not np.asarray(envelope.fault.cause):
-        warn_of_doubts(target, doubts)
+        warn_if_marginal(target, doubts)
     return Sampler._built_for(visible, envelope, target)
 
 

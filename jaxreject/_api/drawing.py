@@ -16,20 +16,20 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._api.restarts import Try, with_restarts
 from jaxreject._api.run import run
-from jaxreject._autodiff.attach import Parts
+from jaxreject._autodiff.attach import SamplerParts
 from jaxreject._density.target import Target
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import row_axes, shard_count
-from jaxreject._engine.host import Filled
+from jaxreject._engine.host import HostOutput
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._engine.progress import SILENT, Bar
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import PyTree, blank_value, detach, power_of_two_above
-from jaxreject._jax.compiling import compiled, compiled_quickly, is_eager
-from jaxreject._jax.debugging import checks_off
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.hosting import can_host, from_host
-from jaxreject._jax.meshes import outside_any_trace
+from jaxreject._jax.arrays import PyTree, detach, invalid_value, power_of_two_above
+from jaxreject._jax.eager.hosting import can_run_on_host, from_host
+from jaxreject._jax.xla.compiling import compiled, compiled_with_low_effort, is_eager
+from jaxreject._jax.xla.debugging import checks_off
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.meshes import outside_any_trace
 from jaxreject._result import Result, make_result
 from jaxreject._status import Cause, Fault, Guarantee
 
@@ -39,12 +39,12 @@ _CONFIG: Any = jax.config  # whose options type checkers cannot see
 
 
 def draw(
-    parts: Parts, request: Request, sharding: NamedSharding | None = None, bar: Bar = SILENT
+    parts: SamplerParts, request: Request, sharding: NamedSharding | None = None, bar: Bar = SILENT
 ) -> Result:
     """The requested rows, by whichever engine suits the call."""
     envelope, target = parts.envelope.traced(request.key, request.block_size), parts.exact
     has_steps = is_eager() and request.rows and not parts.is_stale
-    is_local = has_steps and sharding is None and parts.is_local and can_host(request.key)
+    is_local = has_steps and sharding is None and parts.is_local and can_run_on_host(request.key)
     is_whole = request.start is None and request.max_proposals is None
     if is_local and envelope.can_fill_on_host(request):
         in_steps = _on_host
@@ -76,11 +76,11 @@ def _on_host(
         keeps_rows = filled.is_in_order and int(filled.fault.cause) == Cause.OUT_OF_PROPOSALS
         filled.accepted *= keeps_rows
         for leaf in jax.tree.leaves(filled.samples):
-            leaf[filled.accepted :] = blank_value(leaf.dtype)
+            leaf[filled.accepted :] = invalid_value(leaf.dtype)
     return filled.fault, _deferred(filled, target, envelope.guarantee, int(request.restarts or 0))
 
 
-def _deferred(filled: Filled, target: Target, guarantee: Guarantee, restarts: int) -> Result:
+def _deferred(filled: HostOutput, target: Target, guarantee: Guarantee, restarts: int) -> Result:
     """The other fields wait until they are read, since they take longer than a few draws do.
 
     By then any context may be open, and the sampler's arrays donated. Hence host copies of masses.
@@ -104,7 +104,7 @@ def _deferred(filled: Filled, target: Target, guarantee: Guarantee, restarts: in
     return Result._deferred(samples, guarantee, summarise, is_ok=fault is None)
 
 
-@compiled_quickly
+@compiled_with_low_effort
 def _summary(
     frame: Target, words: Array, masses: Any, failure: Any, *, guarantee: Guarantee
 ) -> Result:
@@ -154,7 +154,7 @@ def _joined(
     def join(parts: list[PyTree]) -> PyTree:
         def whole(*leaves: Array) -> Array:
             missing = rows // shard_count(sharding) - sum(map(len, leaves))
-            rest = jnp.full((missing, *leaves[0].shape[1:]), blank_value(leaves[0].dtype))
+            rest = jnp.full((missing, *leaves[0].shape[1:]), invalid_value(leaves[0].dtype))
             return jnp.concatenate([*leaves, rest.astype(leaves[0].dtype)])
 
         return jax.tree.map(whole, *parts)

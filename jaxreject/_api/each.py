@@ -25,10 +25,10 @@ from jaxreject._jax.arrays import (
     as_float,
     detach,
 )
-from jaxreject._jax.compiling import is_eager
-from jaxreject._jax.debugging import with_checks_off
-from jaxreject._jax.wide import has_x64, not_for_a_tpu
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.x64.bridge import has_x64, not_for_a_tpu
+from jaxreject._jax.xla.compiling import is_eager
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import Result
 from jaxreject._status import Guarantee

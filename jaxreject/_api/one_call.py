@@ -11,8 +11,8 @@ from jaxreject._api.constructors import from_density, from_proposal
 from jaxreject._api.searches import FIXED_KEY, find_bound
 from jaxreject._density.domain import Flags
 from jaxreject._density.target import LogDensity
-from jaxreject._jax.debugging import with_checks_off
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._result import Result
 
 

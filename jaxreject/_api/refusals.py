@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxreject._intervals import UnsupportedPrimitive, enclose
-from jaxreject._jax.jaxprs import CALLS
-from jaxreject._jax.programs import name_in_jax
+from jaxreject._jax.tracing.jaxprs import CALLS
+from jaxreject._jax.tracing.programs import name_in_jax
 
 _OURS = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).parent.parent)
 _INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))

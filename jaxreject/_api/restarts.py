@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.compiling import compiled_quickly
-from jaxreject._jax.loops import while_loop
+from jaxreject._jax.xla.compiling import compiled_with_low_effort
+from jaxreject._jax.xla.loops import while_loop
 from jaxreject._status import Cause, Fault
 
 MOST_RESTARTS = 8
@@ -50,12 +50,12 @@ def with_restarts(run: Callable[[Envelope, Any], tuple[Fault | None, Any]], firs
     return first
 
 
-@compiled_quickly
+@compiled_with_low_effort
 def _is_above(fault: Fault) -> Array:
     is_above = (fault.cause == Cause.ABOVE_BOUND.value) | (fault.cause == Cause.ABOVE_WEIGHT.value)
     return is_above & jnp.isfinite(fault.amount)
 
 
-@compiled_quickly
+@compiled_with_low_effort
 def _raised(envelope: Envelope, fault: Fault, restarts: Array) -> Envelope:
     return envelope.raised_by(fault.amount + _MARGIN * restarts.astype(envelope.log_mass.dtype))

@@ -12,20 +12,20 @@ from jaxreject._density.target import Target
 from jaxreject._engine.devices import fill_on_devices
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.arrays import blank, tree_zeros
-from jaxreject._jax.compiling import compiled_hot
+from jaxreject._jax.arrays import invalid_points, tree_zeros
+from jaxreject._jax.xla.compiling import compiled_for_speed
 from jaxreject._result import Result, make_result
 from jaxreject._status import Cause, Fault, Guarantee
 
 
-@compiled_hot
+@compiled_for_speed
 def run(
     envelope: Envelope, target: Target, request: Request, *, sharding: NamedSharding | None
 ) -> Result:
     """Only a whole run may restart: a piece of one, or a chunk of a stream, reports its fault."""
     restarts = 0 if request.restarts is None else request.restarts
     if request.rows == 0:
-        outcome = Outcome(blank(target.drawn, 0), Tally.of(fault=Fault.none(target.point)))
+        outcome = Outcome(invalid_points(target.drawn, 0), Tally.of(fault=Fault.none(target.point)))
     elif envelope.guarantee is Guarantee.ESTIMATED and request.start is None:
         restarts, envelope, _, outcome = _fill_with_restarts(envelope, target, request, sharding)
     else:
@@ -58,7 +58,7 @@ def _fill_with_restarts(
 
     # A violation by nothing starts the loop, so that the engine is compiled only once.
     untried = Fault.when(True, Cause.ABOVE_BOUND, tree_zeros(target.drawn))
-    samples = blank(target.drawn, request.rows)
+    samples = invalid_points(target.drawn, request.rows)
     if sharding is not None and sharding.mesh.explicit_axes:
         samples = jax.sharding.reshard(samples, sharding)
     nothing = Outcome(samples, Tally.of(fault=untried))

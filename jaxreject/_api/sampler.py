@@ -17,7 +17,7 @@ from jaxreject._api.arguments import MOST_BLOCK, check_count, check_fits, check_
 from jaxreject._api.drawing import draw
 from jaxreject._api.stream import chunks
 from jaxreject._autodiff import integrals
-from jaxreject._autodiff.attach import Parts
+from jaxreject._autodiff.attach import SamplerParts
 from jaxreject._autodiff.draws import with_derivative
 from jaxreject._autodiff.expectation import mean_of, trace_statistic
 from jaxreject._autodiff.quadrature.panels import has_quadrature
@@ -28,7 +28,6 @@ from jaxreject._engine.devices import shard_count
 from jaxreject._engine.outcome import Request
 from jaxreject._engine.progress import bar_type, showing
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.ahead import is_staged
 from jaxreject._jax.arrays import (
     PyTree,
     as_float,
@@ -37,13 +36,14 @@ from jaxreject._jax.arrays import (
     is_traced,
     power_of_two_above,
 )
-from jaxreject._jax.compiling import is_eager
-from jaxreject._jax.debugging import with_checks_off
-from jaxreject._jax.device import on_accelerator, require_float64
-from jaxreject._jax.hosting import is_at_home
+from jaxreject._jax.eager.hosting import is_on_default_device
 from jaxreject._jax.pytrees import Struct
-from jaxreject._jax.wide import has_x64, not_for_a_tpu
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.tracing.ahead import is_staged
+from jaxreject._jax.x64.bridge import has_x64, not_for_a_tpu
+from jaxreject._jax.xla.compiling import is_eager
+from jaxreject._jax.xla.debugging import with_checks_off
+from jaxreject._jax.xla.device import on_accelerator, require_float64
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
 
@@ -102,7 +102,7 @@ class Sampler(Struct):
         is_proved = self.guarantee is Guarantee.PROVED and self._envelope.has_density
         return is_proved or self._exact_target is not None
 
-    def _parts(self) -> Parts:
+    def _parts(self) -> SamplerParts:
         """All that a compiled program needs, once it is known to suit this call."""
         target = self._target
         if target.users_x64 != has_x64():
@@ -115,7 +115,7 @@ class Sampler(Struct):
             return parts
         return parts._replace(is_stale=not_for_a_tpu(parts.is_stale))
 
-    def _check_parts(self) -> Parts:
+    def _check_parts(self) -> SamplerParts:
         target, exact = self._target, self._exact_target
         if self._rests_on_rounding and target.function.formula.x64:
             require_float64()
@@ -128,8 +128,10 @@ class Sampler(Struct):
         is_stale = np.False_ if is_known else differ(detach(target), exact)
         exact = detach(target) if exact is None else exact
         is_sound = is_eager() and not is_traced(self) and not is_stale
-        is_local = is_sound and not on_accelerator() and is_at_home((exact, self._envelope))
-        parts = Parts(target.pinned(), exact, self._envelope, is_stale, is_local)
+        is_local = (
+            is_sound and not on_accelerator() and is_on_default_device((exact, self._envelope))
+        )
+        parts = SamplerParts(target.pinned(), exact, self._envelope, is_stale, is_local)
         if is_sound:  # these checks take longer than a few draws do
             vars(self)["_checked_parts"] = parts._replace(is_stale=np.False_)
         return parts
@@ -271,7 +273,7 @@ class Sampler(Struct):
         points = jnp.asarray(as_float(x, name))
         return function(*self._integrated(function.__name__), points.ravel()).reshape(points.shape)
 
-    def _integrated(self, name: str) -> tuple[Parts, integrals.Quadrature]:
+    def _integrated(self, name: str) -> tuple[SamplerParts, integrals.Quadrature]:
         """A concrete sampler makes its quadrature once, even if it is first used under a trace."""
         self._require_quadrature(name)
         if is_traced(self) or not jax.sharding.get_abstract_mesh().empty:

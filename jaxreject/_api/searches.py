@@ -14,16 +14,16 @@ from jaxreject._api.bound import Bound
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, make_target
-from jaxreject._envelopes.scaled.bound.estimate import DRAWS
-from jaxreject._envelopes.scaled.bound.find import search_bound
-from jaxreject._envelopes.scaled.fit.build import fit_envelope
+from jaxreject._envelopes.bound_search.estimate import DRAWS
+from jaxreject._envelopes.bound_search.find import search_bound
+from jaxreject._envelopes.fit.build import fit_envelope
 from jaxreject._envelopes.verdict import SLOW_RATE
-from jaxreject._jax.ahead import built_ahead, warn
 from jaxreject._jax.arrays import PyTree, as_float, detach, is_traced
-from jaxreject._jax.compiling import is_eager
-from jaxreject._jax.debugging import with_checks_off
-from jaxreject._jax.wide import has_x64, not_for_a_tpu
-from jaxreject._jax.words import check_key
+from jaxreject._jax.random import check_key
+from jaxreject._jax.tracing.ahead import built_ahead, warn
+from jaxreject._jax.x64.bridge import has_x64, not_for_a_tpu
+from jaxreject._jax.xla.compiling import is_eager
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._proposals.foreign import as_proposal
 from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee

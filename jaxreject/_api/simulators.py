@@ -11,10 +11,10 @@ from jaxreject._api.bound import check_log_bound
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.target import check_args, make_target
 from jaxreject._density.tracing import explained_trace_errors, trace_with_args
-from jaxreject._envelopes.scaled.simulated import Simulated, estimate_bound, under_bound
-from jaxreject._jax.ahead import built_ahead
+from jaxreject._envelopes.simulator import Simulated, estimate_bound, under_bound
 from jaxreject._jax.arrays import PyTree, detach
-from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.tracing.ahead import built_ahead
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._proposals.simulator import Simulator
 from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee

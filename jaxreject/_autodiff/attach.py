@@ -12,11 +12,11 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, default_float, detach, is_traced
-from jaxreject._jax.meshes import vary, varying_axes
+from jaxreject._jax.no_derivative import refuse_derivative, refused_tangent, sensitivity
 from jaxreject._jax.pytrees import Struct, flatten, static
-from jaxreject._jax.refusal import refuse, refused_tangent, sensitivity
-from jaxreject._jax.rules import with_rule
-from jaxreject._jax.wide import Sealed
+from jaxreject._jax.tangent_rules import with_tangent_rule
+from jaxreject._jax.x64.bridge import RawBits
+from jaxreject._jax.xla.meshes import vary, varying_axes
 
 _NO_SECOND_DERIVATIVE = (
     "Draws, expectations, log_prob, cdf and log_normalizer have first derivatives only with "
@@ -25,7 +25,7 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-class Parts(NamedTuple):
+class SamplerParts(NamedTuple):
     """A sampler, taken apart."""
 
     visible: Target  # where derivatives enter
@@ -48,7 +48,7 @@ class Variation(Struct):
     @property
     def flags(self) -> PyTree:
         """The parameters, with each leaf replaced by whether it moves."""
-        is_leaf = lambda node: isinstance(node, Sealed)  # noqa: E731
+        is_leaf = lambda node: isinstance(node, RawBits)  # noqa: E731
         return jax.tree.structure(self.parameters, is_leaf).unflatten(self.active)  # type: ignore[attr-defined]
 
     def moved_to(self, moving: list[Any]) -> PyTree:
@@ -91,7 +91,7 @@ def attach(rule: Rule, value: PyTree, parameters: PyTree, exact: PyTree, context
     if not is_traced(parameters):
         return value
     rest = detach((exact, context))
-    return with_rule(functools.partial(_tangents, rule), detach(value), (parameters, *rest))
+    return with_tangent_rule(functools.partial(_tangents, rule), detach(value), (parameters, *rest))
 
 
 def _tangents(rule: Rule, value: PyTree, operands: Any, all_tangents: list[Any]) -> list[Array]:
@@ -105,7 +105,9 @@ def _tangents(rule: Rule, value: PyTree, operands: Any, all_tangents: list[Any])
         if not is_traced(applies) and applies:
             return jax.tree.leaves(refused_tangent(value, flowing, message))
         doubted |= applies
-    one = refuse(jnp.ones((), default_float()), sensitivity(parameters), _NO_SECOND_DERIVATIVE)
+    one = refuse_derivative(
+        jnp.ones((), default_float()), sensitivity(parameters), _NO_SECOND_DERIVATIVE
+    )
 
     def finish(leaf: Array, change: Array) -> Array:
         # Through `flowing`, the NaN also reaches a parameter that autodiff takes to have no effect.

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach
+from jaxreject._autodiff.attach import Refusal, SamplerParts, Variation, attach
 from jaxreject._autodiff.hazards import crosses_a_void
 from jaxreject._autodiff.integrals import density_refusal
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.target import Target
 from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
-from jaxreject._jax.compiling import compiled, is_eager
-from jaxreject._jax.refusal import refuse, sensitivity
+from jaxreject._jax.no_derivative import refuse_derivative, sensitivity
+from jaxreject._jax.xla.compiling import compiled, is_eager
 from jaxreject._result import NO_PATHWISE_DERIVATIVE, Result
 
 _SEPARATE_MODES = (
@@ -32,11 +32,11 @@ def without_derivative(result: Result, parameters: PyTree) -> Result:
     sensitive = sensitivity(parameters)
     samples = vars(result)["samples"]
     if all(map(is_inexact, jax.tree.leaves(samples))):  # `Result` refuses for integers when read
-        samples = refuse(samples, sensitive, NO_PATHWISE_DERIVATIVE)
+        samples = refuse_derivative(samples, sensitive, NO_PATHWISE_DERIVATIVE)
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitive)
 
 
-def with_derivative(result: Result, parts: Parts) -> Result:
+def with_derivative(result: Result, parts: SamplerParts) -> Result:
     """Let derivatives through scalar draws, and refuse the rest."""
     target, _, envelope, *_ = parts
     if is_eager():
@@ -47,7 +47,7 @@ def with_derivative(result: Result, parts: Parts) -> Result:
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
 
 
-def differentiable(draws: Array, parts: Parts) -> Array:
+def differentiable(draws: Array, parts: SamplerParts) -> Array:
     """By implicit reparameterisation (Figurnov, Mohamed and Mnih, 2018).
 
     A draw keeps its quantile: dx = -dF(x) / f(x).

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach, irregular
+from jaxreject._autodiff.attach import Refusal, SamplerParts, Variation, attach, irregular
 from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_near_draws, breaks_on_grid
 from jaxreject._autodiff.integrals import Verdict
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
@@ -15,8 +15,8 @@ from jaxreject._autodiff.quadrature.panels import has_quadrature
 from jaxreject._density.target import Target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
 from jaxreject._jax.arrays import PyTree, default_float, detach, is_float
-from jaxreject._jax.compiling import compiled
 from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.xla.compiling import compiled
 from jaxreject._result import Result
 
 _ONE_DRAW = (
@@ -73,7 +73,7 @@ def trace_statistic(fn: Callable[[PyTree], PyTree], target: Target) -> Traced:
         return trace(fn, target.drawn)
 
 
-def mean_of(statistic: Traced, parts: Parts, result: Result) -> PyTree:
+def mean_of(statistic: Traced, parts: SamplerParts, result: Result) -> PyTree:
     target, exact, envelope, *_ = parts
     laws = (envelope.support(), ()) if envelope.has_density else (None, envelope.edges())
     parameters = _Parameters(target, statistic, *laws)

@@ -20,9 +20,9 @@ from jaxreject._autodiff.quadrature.grid import Grid, shares_beyond
 from jaxreject._autodiff.quadrature.panels import inner_ends
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
-from jaxreject._jax.arrays import PyTree, choose, is_float
-from jaxreject._jax.compiling import compiled
+from jaxreject._jax.arrays import PyTree, is_float, tree_where
 from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.xla.compiling import compiled
 
 MOVING_JUMP = (
     "{} has a jump, a pole or an edge of its support whose place depends on a parameter that is "
@@ -155,7 +155,7 @@ def _lines(through: Array, spread: Array, is_atom: Array, seed: int) -> Array:
         return jnp.broadcast_to(through, (len(_STATIONS), *through.shape))
     directions = irregular(through.shape, through.dtype, seed) * spread[None]
     keeps_atoms = np.arange(_LINES) >= _LINES // 2
-    directions = choose(keeps_atoms, jnp.where(is_atom, 0, directions), directions)
+    directions = tree_where(keeps_atoms, jnp.where(is_atom, 0, directions), directions)
     stations = _STATIONS.astype(through.dtype).reshape(-1, *[1] * through.ndim)
     return through[None] + stations * directions[None]
 

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._autodiff.attach import Parts, Refusal, Variation, attach
+from jaxreject._autodiff.attach import Refusal, SamplerParts, Variation, attach
 from jaxreject._autodiff.hazards import MOVING_JUMP, breaks_on_grid
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.tails import Tails
 from jaxreject._density.precision import with_tangents_of
 from jaxreject._density.target import Target
 from jaxreject._jax.arrays import detach, is_traced
-from jaxreject._jax.compiling import compiled, compiled_hot, compiled_plainly
 from jaxreject._jax.pytrees import Struct, static
+from jaxreject._jax.xla.compiling import compiled, compiled_for_speed, compiled_with_medium_effort
 from jaxreject._result import raise_if_found
 from jaxreject._status import Cause
 
@@ -33,7 +33,7 @@ class Quadrature(NamedTuple):
     tails: Tails
 
 
-def integrate(parts: Parts, throw: bool = True) -> Quadrature:
+def integrate(parts: SamplerParts, throw: bool = True) -> Quadrature:
     grid = make_grid(parts.exact, detach(parts.envelope), parts.is_stale)
     # A fault of the envelope's own was raised when it was built, unless the user asked for NaN.
     if throw and not is_traced(grid.fault.cause) and int(grid.fault.cause) in _OWN_CAUSES:
@@ -41,29 +41,29 @@ def integrate(parts: Parts, throw: bool = True) -> Quadrature:
     return Quadrature(grid, _tails(parts.exact, grid))
 
 
-@compiled_plainly
+@compiled_with_medium_effort
 def _tails(target: Target, grid: Grid) -> Tails:
     return grid.tails(target)
 
 
-def log_normalizer(parts: Parts, quadrature: Quadrature) -> Array:
+def log_normalizer(parts: SamplerParts, quadrature: Quadrature) -> Array:
     grid = quadrature.grid
     return attach(_normalizer_rule, grid.log_total, (parts.visible,), (parts.exact,), grid)
 
 
-def log_prob(parts: Parts, quadrature: Quadrature, x: Array) -> Array:
+def log_prob(parts: SamplerParts, quadrature: Quadrature, x: Array) -> Array:
     # The two may be large and nearly equal, so they are subtracted before they are rounded.
     value = _log_prob(parts.visible, parts.exact, quadrature.grid, x)
     change = log_normalizer(parts, quadrature)
     return value - (change - detach(change))
 
 
-def cdf(parts: Parts, quadrature: Quadrature, x: Array) -> Array:
+def cdf(parts: SamplerParts, quadrature: Quadrature, x: Array) -> Array:
     value = _cdf(parts.exact.frame, detach(x), quadrature)
     return attach(_cdf_rule, value, (parts.visible, x), (parts.exact, x), quadrature.grid)
 
 
-def ppf(parts: Parts, quadrature: Quadrature, u: Array) -> Array:
+def ppf(parts: SamplerParts, quadrature: Quadrature, u: Array) -> Array:
     exact, value = _ppf(parts.exact.frame, detach(u), quadrature)
     return attach(_ppf_rule, value, (parts.visible, u), (parts.exact, u), (quadrature.grid, exact))
 
@@ -154,7 +154,7 @@ def _cdf(target: Target, x: Array, quadrature: Quadrature) -> Array:
     return target.for_user(jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value))
 
 
-@compiled_hot
+@compiled_for_speed
 def _ppf(target: Target, u: Array, quadrature: Quadrature) -> tuple[Array, Array]:
     """Before and after they are rounded for the user."""
     (grid, tails), is_inside = quadrature, (u > 0) & (u < 1)

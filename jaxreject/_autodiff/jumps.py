@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxreject._autodiff.attach import Variation
 from jaxreject._autodiff.switches import HiddenSwitchError, Switch, find_switches
-from jaxreject._jax.arrays import PyTree, choose, is_float, take
-from jaxreject._jax.loops import cond, in_every_lane, while_loop
+from jaxreject._jax.arrays import PyTree, is_float, take, tree_where
+from jaxreject._jax.xla.loops import cond, in_every_lane, while_loop
 
 _MOST_HALVINGS = 128
 _ZOOM = 32.0  # between one scale and the next
@@ -124,7 +124,10 @@ def _bisect(
         changes = jnp.nan_to_num(jnp.abs(jnp.diff(heights, axis=0)))
         first = early & (~late | (changes[0] >= changes[1]))
         going = (early | late) & (part.lengths(epsilon) > 1)
-        start, stop = choose(going & ~first, middle, start), choose(going & first, middle, stop)
+        start, stop = (
+            tree_where(going & ~first, middle, start),
+            tree_where(going & first, middle, stop),
+        )
         return step + 1, jnp.any(going), start, stop
 
     state = (jnp.int32(0), jnp.array(True), whole.start, whole.stop)

@@ -16,8 +16,8 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxreject._autodiff.attach import Variation
 from jaxreject._jax.arrays import PyTree, is_float
-from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, opened, replay
 from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.tracing.jaxprs import CALLS, bind, called_jaxpr, open_jaxpr, replay
 
 _POINT, _PARAMETER, _BOTH = 1, 2, 3
 _ORDERINGS = {"lt", "le", "gt", "ge"}
@@ -132,7 +132,7 @@ def _may_jump(jaxpr: Any) -> bool:
 
     return any(
         jumps(eqn) or any(map(_may_jump, jaxprs_in_params(eqn.params)))
-        for eqn in opened(jaxpr).eqns
+        for eqn in open_jaxpr(jaxpr).eqns
     )
 
 

@@ -18,7 +18,7 @@ _REACH_IN_SEVERAL_DIMENSIONS = 2.0**60  # squares of it do not overflow in float
 _FINEST_IN_SEVERAL_DIMENSIONS = 2.0**-200
 
 
-class Root(NamedTuple):
+class RootBox(NamedTuple):
     """The domain, flattened, with each infinite end brought in to the reach."""
 
     low: Array
@@ -36,12 +36,12 @@ def scalar_reach(drawn: np.dtype) -> float:
     return 2.0 ** (np.finfo(drawn).maxexp - 2)
 
 
-def whole_reach(drawn: np.dtype) -> float:
+def integer_reach(drawn: np.dtype) -> float:
     """For the integers of a mixed point: floats can hold these, and the halves between them."""
     return 2.0 ** np.finfo(drawn).nmant
 
 
-def make_root(domain: Domain, drawn: np.dtype, is_whole: tuple[bool, ...] = ()) -> Root:
+def make_root_box(domain: Domain, drawn: np.dtype, is_whole: tuple[bool, ...] = ()) -> RootBox:
     """The reach is that of the dtype in which points are `drawn`."""
     low, high = (jnp.ravel(end) for end in domain)
     if is_float(low):
@@ -53,18 +53,18 @@ def make_root(domain: Domain, drawn: np.dtype, is_whole: tuple[bool, ...] = ()) 
         least = (
             2.0**126 if len(low) == 2 and low.dtype == np.float64 else _REACH_IN_SEVERAL_DIMENSIONS
         )
-        near = jnp.clip(on_grid(finite * 2.0**20, drawn), least, most)
+        near = jnp.clip(round_to(finite * 2.0**20, drawn), least, most)
         reach = near if len(low) > 1 else jnp.full_like(low, most)
         if is_whole:
             # A domain that starts beyond the reach keeps a sliver, so that its mass is seen.
-            whole = jnp.maximum(whole_reach(drawn), 1.001 * magnitudes(low, high)[0])
+            whole = jnp.maximum(integer_reach(drawn), 1.001 * magnitudes(low, high)[0])
             reach = jnp.where(np.array(is_whole), whole, reach)
     else:
         reach = jnp.full_like(low, min(np.iinfo(drawn).max - 1, 2**53))
-    return Root(jnp.maximum(low, -reach), jnp.minimum(high, reach), low < -reach, high > reach)
+    return RootBox(jnp.maximum(low, -reach), jnp.minimum(high, reach), low < -reach, high > reach)
 
 
-def on_grid(x: Array, dtype: np.dtype) -> Array:
+def round_to(x: Array, dtype: np.dtype) -> Array:
     """The nearest number of that dtype. XLA would skip a cast there and back."""
     if x.dtype == dtype or not is_float(x):
         return x
@@ -76,7 +76,7 @@ def finest_width(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).tiny) * 2.0**12
 
 
-def cut(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
+def split_points(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
     """Elementwise, the upper end of the lower half and the lower end of the upper half.
 
     Between adjacent floats the halves are the two ends themselves. A cut falls on a number of the
@@ -101,7 +101,7 @@ def cut(low: Array, high: Array, drawn: Any = None) -> tuple[Array, Array]:
     )
     middle = _float_cut(low, high, finest)
     if is_widened:
-        rounded = on_grid(middle, drawn)
+        rounded = round_to(middle, drawn)
         middle = jnp.where((low < rounded) & (rounded < high), rounded, middle)
     straddles = (low < 0) & (high > 0)
     room = (low < middle) & (middle < high) & (straddles | (high - low >= 2 * finest))
@@ -114,7 +114,7 @@ def magnitudes(low: Array, high: Array) -> tuple[Array, Array]:
     return jnp.maximum(jnp.maximum(low, -high), 0), jnp.maximum(-low, high)
 
 
-def is_vast(near: Array, far: Array) -> Array:
+def spans_many_scales(near: Array, far: Array) -> Array:
     """Whether each axis spans many scales above 1."""
     return far > 16 * jnp.maximum(near, 1)
 

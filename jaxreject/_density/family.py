@@ -18,7 +18,7 @@ from jaxreject._density.target import Target, check_args, make_target
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
 from jaxreject._jax.arrays import PyTree, as_array, detach, take, tree_zeros
 from jaxreject._jax.pytrees import Skeleton, Struct, is_array, static
-from jaxreject._jax.wide import Sealed, has_x64, seal, widened
+from jaxreject._jax.x64.bridge import RawBits, has_x64, to_raw_bits, widened
 
 Row = tuple[Any, ...]  # one entry of each column, or a batch of them
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last chunk
@@ -78,7 +78,7 @@ class Family(Struct):
     target: Target  # with no args
     columns: tuple[Any, ...]
     domain_of: Traced | None
-    sealed_dtypes: tuple[Any, ...] = static()  # of each column that rests as words, else None
+    raw_dtypes: tuple[Any, ...] = static()  # of each column that rests as words, else None
 
     @property
     def needs_x64(self) -> bool:
@@ -93,8 +93,8 @@ class Family(Struct):
 
     def opened(self, entries: Row) -> Row:
         row = tuple(
-            entry if dtype is None else Sealed(entry, dtype).opened()
-            for entry, dtype in zip(entries, self.sealed_dtypes, strict=True)
+            entry if dtype is None else RawBits(entry, dtype).opened()
+            for entry, dtype in zip(entries, self.raw_dtypes, strict=True)
         )
         return widened(row) if self.target.is_widened else row
 
@@ -157,7 +157,7 @@ def make_exact_family(
     domain_of = _domain_of(columns, domain, exact)
     arrays, dtypes = zip(*(_at_rest(x, exact.is_widened) for x in columns.arrays), strict=True)
     family = _family(
-        exact, arrays, seal(detach(domain_of)) if exact.is_widened else domain_of, dtypes
+        exact, arrays, to_raw_bits(detach(domain_of)) if exact.is_widened else domain_of, dtypes
     )
     return (visible, columns.arrays, domain_of), detach(family)
 

@@ -17,11 +17,11 @@ from jax import Array
 from jaxreject._density.domain import parse_domain
 from jaxreject._density.target import LogDensity, Target, make_target, trace_density
 from jaxreject._density.tracing import Formula
-from jaxreject._jax import device
 from jaxreject._jax.arrays import PyTree, as_array, detach, is_float
-from jaxreject._jax.compiling import compiled, is_eager
 from jaxreject._jax.pytrees import Struct, flatten
-from jaxreject._jax.wide import has_x64, narrowed, seal, widened
+from jaxreject._jax.x64.bridge import has_x64, narrowed, to_raw_bits, widened
+from jaxreject._jax.xla import device
+from jaxreject._jax.xla.compiling import compiled, is_eager
 
 T = TypeVar("T")
 PRECISIONS = ("float32", "float64")
@@ -83,7 +83,7 @@ def _widen(
 
 def _sealed(target: Target) -> Target:
     """Host arrays are copied to the device once, and not in every call."""
-    sealed = seal(detach(target), floats=True)
+    sealed = to_raw_bits(detach(target), floats=True)
     return jax.device_put(sealed) if is_eager() else sealed
 
 
@@ -139,7 +139,7 @@ def as_user_sees_it(target: Target) -> Target:
     """An opened target in the dtypes of its draws. It is still evaluated as exactly."""
     if not target.is_widened:
         return target
-    function: Any = _InFloat64(seal(target))
+    function: Any = _InFloat64(to_raw_bits(target))
     return dataclasses.replace(
         target, function=function, args=(), domain=narrowed(target.domain), is_widened=False
     )

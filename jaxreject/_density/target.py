@@ -27,10 +27,10 @@ from jaxreject._jax.arrays import (
     step_towards,
     tree_zeros,
 )
-from jaxreject._jax.fences import fenced
-from jaxreject._jax.hosting import shared_kernel
+from jaxreject._jax.eager.hosting import xla_kernel_compiled_once
 from jaxreject._jax.pytrees import Struct, static
-from jaxreject._jax.wide import narrowed, widened
+from jaxreject._jax.x64.bridge import narrowed, widened
+from jaxreject._jax.xla.fences import fenced
 from jaxreject._status import Cause, Fault
 
 LogDensity = Callable[..., Any]
@@ -155,7 +155,7 @@ class Target(Struct):
         return Fault.when(empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
 
 
-@shared_kernel
+@xla_kernel_compiled_once
 @fenced
 def _values(target: Target, points: PyTree) -> Array:
     return jax.vmap(target.formula)(points)

@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreject._jax.ahead import require_fixed
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
-from jaxreject._jax.host_arrays import has_narrow_parts, release, release_rest
-from jaxreject._jax.hosting import is_for_host, kernel
-from jaxreject._jax.lookups import Lookups, find_lookups
-from jaxreject._jax.programs import Program, lift
+from jaxreject._jax.eager.hosting import will_be_interpreted, xla_kernel
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
-from jaxreject._jax.running import run_program
-from jaxreject._jax.wide import has_x64, widened
+from jaxreject._jax.tracing.ahead import require_fixed
+from jaxreject._jax.tracing.lookups import Lookups, find_lookups
+from jaxreject._jax.tracing.programs import Program, lift
+from jaxreject._jax.tracing.running import run_program
+from jaxreject._jax.x64.bridge import has_x64, widened
+from jaxreject._jax.x64.host_arrays import has_narrow_parts, release, release_rest
 
 _CONVERSION_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -68,7 +68,7 @@ class Traced(Struct):
         return structure.unflatten(leaves)
 
     def __call__(self, *inputs: PyTree) -> Any:
-        results = (self._kernel if is_for_host() else self._run)(*jax.tree.leaves(inputs))
+        results = (self._kernel if will_be_interpreted() else self._run)(*jax.tree.leaves(inputs))
         return self.formula.output[0].unflatten(results)
 
     def _run(self, *leaves: Any) -> list[Any]:
@@ -78,7 +78,7 @@ class Traced(Struct):
     @functools.cached_property
     def _kernel(self) -> Callable[..., list[Any]]:
         """One for all calls in a trace, so that those on batches of one size compile once."""
-        return kernel(self._run)
+        return xla_kernel(self._run)
 
     def pinned(self) -> "Traced":
         """The same, with no derivative in the formula's own constants, such as the 2 of x / 2."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
 
 NEGLIGIBLE = -64 * float(np.log(2))  # a log share of the mass that no accept test can resolve
 
@@ -29,6 +29,6 @@ def log_ratio(log_density: Array, *log_height_terms: Array) -> Array:
     return jnp.where(log_density == jnp.inf, jnp.nan, ratio)
 
 
-def accept(words: Words, log_probability: Array) -> Array:
+def accept(words: RandomWords, log_probability: Array) -> Array:
     """True with the given probability, resolved to 2^-32 in float32."""
     return words.uniform((), log_probability.dtype) <= jnp.exp(log_probability)

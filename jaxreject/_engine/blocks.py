@@ -16,21 +16,21 @@ from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._jax.arrays import (
     PyTree,
-    blank,
-    choose,
+    invalid_points,
     power_of_two_above,
     put,
     take,
+    tree_where,
 )
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.layout import by_column, by_row
-from jaxreject._jax.loops import cond, in_every_lane, lane_loop, while_loop
-from jaxreject._jax.ranks import Ranks
-from jaxreject._jax.words import Source, Words
+from jaxreject._jax.random import HashKey, RandomWords
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.layout import by_column, by_row
+from jaxreject._jax.xla.loops import cond, in_every_lane, lane_loop, while_loop
+from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
 # Rejections in a row that end a run with no `max_proposals`: odds of e^-42 at acceptance 1e-5.
-PATIENCE = 1 << 22
+MOST_REJECTIONS = 1 << 22
 _BLOCKS_PER_SEGMENT = 16
 # What an accelerator is given in one step, at most: proposals, the numbers in them, and segments.
 _MOST_PROPOSALS, _MOST_NUMBERS, _MOST_SEGMENTS = 1 << 21, 1 << 23, 1024
@@ -46,10 +46,10 @@ class Block(NamedTuple):
 
 
 # Makes and judges a block. The second value is whatever the envelope learns as it goes.
-Propose = Callable[[Words, Any], tuple[Block, Any]]
+Propose = Callable[[RandomWords, Any], tuple[Block, Any]]
 
 
-class Portion(NamedTuple):
+class SegmentPart(NamedTuple):
     """The draws `skip` to `skip + rows` of a segment, bound for a buffer's row `offset`."""
 
     skip: Array
@@ -109,15 +109,17 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     segments = -(-rows // size) + (request.start is not None)
     window, source = min(size, rows), request.source()
 
-    def segment(index: Array) -> tuple[Source, Portion]:
+    def segment(index: Array) -> tuple[HashKey, SegmentPart]:
         """Its offset is a row of the whole output. One beyond the last segment has no rows."""
         segment_start = jnp.minimum(index, segments).astype(jnp.uint32) * size
         begin = jnp.clip(segment_start, skip, skip + rows)
         end = jnp.clip(segment_start + size, skip, skip + rows)
-        portion = Portion(*(v.astype(jnp.int32) for v in (begin % size, end - begin, begin - skip)))
+        portion = SegmentPart(
+            *(v.astype(jnp.int32) for v in (begin % size, end - begin, begin - skip))
+        )
         return source.fork(first + index.astype(jnp.uint32)), portion
 
-    def fill_one(index: Array, tally: Tally) -> tuple[Portion, Array, Outcome]:
+    def fill_one(index: Array, tally: Tally) -> tuple[SegmentPart, Array, Outcome]:
         source, portion = segment(index)
         corner = jnp.minimum(portion.offset, rows - window)
         portion = portion._replace(offset=portion.offset - corner)
@@ -138,7 +140,7 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     return while_loop(
         lambda carry: (carry[0] < segments) & ~carry[1].tally.fault.found,
         fill_next,
-        (jnp.int32(0), Outcome(blank(fault.point, rows), Tally.of(fault=fault))),
+        (jnp.int32(0), Outcome(invalid_points(fault.point, rows), Tally.of(fault=fault))),
     )[1]
 
 
@@ -146,7 +148,7 @@ def _fill_side_by_side(
     propose: Propose,
     request: Request,
     fault: Fault,
-    segment: Callable[[Array], tuple[Source, Portion]],
+    segment: Callable[[Array], tuple[HashKey, SegmentPart]],
     segments: int,
 ) -> Outcome:
     """Each step runs a block of many segments, and one scatter writes them into the output."""
@@ -155,9 +157,9 @@ def _fill_side_by_side(
     groups = math.ceil(segments / min(max(widest, 1), _MOST_SEGMENTS))
     width = math.ceil(segments / groups)
 
-    def advance(source: Source, portion: Portion, state: _Filling) -> Any:
-        new, kept = _step(propose, request, source, portion, state, PATIENCE)
-        return choose(state.active, new, state), (kept.row_of_each(-1), kept.block.points)
+    def advance(source: HashKey, portion: SegmentPart, state: _Filling) -> Any:
+        new, kept = _step(propose, request, source, portion, state, MOST_REJECTIONS)
+        return tree_where(state.active, new, state), (kept.row_of_each(-1), kept.block.points)
 
     def fill_group(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         index, (samples, tally, _) = carry
@@ -175,7 +177,7 @@ def _fill_side_by_side(
     def goes_on(carry: tuple[Array, Outcome]) -> Array:
         return (carry[0] < segments) & ~carry[1].tally.fault.found
 
-    nothing = Outcome(by_column(blank(fault.point, request.rows)), Tally.of(fault=fault))
+    nothing = Outcome(by_column(invalid_points(fault.point, request.rows)), Tally.of(fault=fault))
     start = jnp.int32(0), nothing
     return by_row((fill_group(start) if groups == 1 else while_loop(goes_on, fill_group, start))[1])
 
@@ -184,11 +186,11 @@ def fill_segment(
     propose: Propose,
     learned: Any,
     request: Request,
-    source: Source,
-    portion: Portion,
+    source: HashKey,
+    portion: SegmentPart,
     buffer_rows: int,
     tally: Tally,
-    patience: int = PATIENCE,
+    patience: int = MOST_REJECTIONS,
     begin_at: Place | None = None,
     most_blocks: Array | None = None,
 ) -> tuple[Outcome, Any, Place]:
@@ -205,13 +207,15 @@ def fill_segment(
             state = state._replace(active=state.active & may_go_on)
         return state, _compact(buffer, kept)
 
-    buffer = by_column(blank(tally.fault.point, buffer_rows + 1))
+    buffer = by_column(invalid_points(tally.fault.point, buffer_rows + 1))
     state, buffer = lane_loop(step, start, buffer, stragglers=True)
     samples = by_row(jax.tree.map(lambda leaf: leaf[:-1], buffer))
     return Outcome(samples, state.tally), state.learned, state.place
 
 
-def _begin(portion: Portion, tally: Tally, learned: Any, place: Place | None = None) -> _Filling:
+def _begin(
+    portion: SegmentPart, tally: Tally, learned: Any, place: Place | None = None
+) -> _Filling:
     place = place or Place(jnp.uint32(0), jnp.int32(0), jnp.int32(0))
     return _Filling((portion.rows > 0) & ~tally.fault.found, place, tally, learned)
 
@@ -219,14 +223,14 @@ def _begin(portion: Portion, tally: Tally, learned: Any, place: Place | None = N
 def _step(
     propose: Propose,
     request: Request,
-    source: Source,
-    portion: Portion,
+    source: HashKey,
+    portion: SegmentPart,
     state: _Filling,
     patience: int,
 ) -> tuple[_Filling, _Kept]:
     """Make and count a segment's next block. Nothing is kept if the state is not active."""
     lanes, goal = jnp.arange(request.block_size, dtype=jnp.int32), portion.skip + portion.rows
-    block, learned = propose(Words(source, lanes, state.place.block), state.learned)
+    block, learned = propose(RandomWords(source, lanes, state.place.block), state.learned)
     length = jnp.int32(len(lanes)) if block.length is None else block.length
     first, last = portion.skip - state.place.seen, goal - state.place.seen
     ranks = Ranks.of(block.accepted)
@@ -293,10 +297,10 @@ def _compact(buffer: PyTree, kept: _Kept) -> PyTree:
     return cond(in_every_lane(kept.last - kept.first <= few), gather_few, scatter_all)
 
 
-def _paste(samples: PyTree, portion: Portion, corner: Array, buffer: PyTree) -> PyTree:
+def _paste(samples: PyTree, portion: SegmentPart, corner: Array, buffer: PyTree) -> PyTree:
     row = jnp.arange(len(jax.tree.leaves(buffer)[0]), dtype=jnp.int32) - portion.offset
     own = (row >= 0) & (row < portion.rows)
-    return _overwrite(samples, corner, choose(own, buffer, _window(samples, corner, len(row))))
+    return _overwrite(samples, corner, tree_where(own, buffer, _window(samples, corner, len(row))))
 
 
 def _window(tree: PyTree, corner: Array, width: int) -> PyTree:

@@ -20,7 +20,7 @@ _SLICE_SECONDS = 0.2
 
 
 @dataclasses.dataclass
-class Filled:
+class HostOutput:
     """Masses and the fault are sealed if they need to be."""
 
     samples: PyTree

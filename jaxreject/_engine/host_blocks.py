@@ -14,9 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._engine.blocks import PATIENCE, Place, Portion, Propose, fill_segment, segment_size
+from jaxreject._engine.blocks import (
+    MOST_REJECTIONS,
+    Place,
+    Propose,
+    SegmentPart,
+    fill_segment,
+    segment_size,
+)
 from jaxreject._engine.counts import Count
-from jaxreject._engine.host import Filled, Pace
+from jaxreject._engine.host import HostOutput, Pace
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._engine.progress import Bar
 from jaxreject._jax.arrays import PyTree
@@ -58,12 +65,12 @@ def run_slice(
     request: Request,
     limits: Array,
     tally: Tally,
-    patience: int = PATIENCE,
+    patience: int = MOST_REJECTIONS,
 ) -> tuple[Outcome, Any, Place]:
     """`fill_segment` within `slice_limits`, into a buffer of `request.rows` rows."""
     _, segment, _, block, _, _, most_blocks = limits
     rows, _, skip, _, seen, rejections, _ = limits.astype(jnp.int32)
-    source, portion = request.source().fork(segment), Portion(skip, rows, jnp.int32(0))
+    source, portion = request.source().fork(segment), SegmentPart(skip, rows, jnp.int32(0))
     place = Place(block, seen, rejections)
     return fill_segment(
         propose,
@@ -82,11 +89,11 @@ def run_slice(
 def fill_in_slices(
     run: Callable[[Request, np.ndarray], Slice],
     request: Request,
-    filled: Filled,
+    filled: HostOutput,
     bar: Bar,
     buffer_rows: int,
     cost: int,
-) -> Filled:
+) -> HostOutput:
     """Call `run` until the rows are filled. `cost` is a guess at the operations in one proposal."""
     size, budget = segment_size(request.block_size), request.max_proposals
     pace, place = Pace(_FIRST_OPERATIONS // (cost * request.block_size)), _SEGMENT_START
@@ -102,7 +109,7 @@ def fill_in_slices(
     return filled
 
 
-def add_slice(filled: Filled, made: Slice) -> tuple[int, int, int]:
+def add_slice(filled: HostOutput, made: Slice) -> tuple[int, int, int]:
     """Add a slice's rows, counts and fault. Returns the place that it reached."""
     cause, *words, block, seen, rejections = np.asarray(made.figures).tolist()
     row = filled.accepted

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxreject._engine.blocks import PATIENCE
-from jaxreject._engine.host import Filled
+from jaxreject._engine.blocks import MOST_REJECTIONS
+from jaxreject._engine.host import HostOutput
 from jaxreject._engine.queue import Attempts
-from jaxreject._jax.wide import seal
+from jaxreject._jax.x64.bridge import to_raw_bits
 from jaxreject._status import Cause
 
 _SOON = 8  # attempts, after which a row is likely to need many more
@@ -16,7 +16,7 @@ _SOON = 8  # attempts, after which a row is likely to need many more
 
 def settle_on_host(
     attempt: Callable[[np.ndarray, np.ndarray], Attempts],
-    filled: Filled,
+    filled: HostOutput,
     pending: np.ndarray,
     pools: tuple[int, int],
 ) -> None:
@@ -28,7 +28,7 @@ def settle_on_host(
     while len(pending):
         small = pools[0] if tried < _SOON else pools[1]
         depth = (small if 4 * len(pending) <= small else pools[1]) // len(pending)
-        depth = min(max(depth, 1), PATIENCE - tried)
+        depth = min(max(depth, 1), MOST_REJECTIONS - tried)
         tried, left = tried + depth, []
         for begin in range(0, len(pending), pools[1]):
             rows = pending[begin : begin + pools[1]]
@@ -41,7 +41,7 @@ def settle_on_host(
 
 def _serve(
     attempt: Callable[[np.ndarray, np.ndarray], Attempts],
-    filled: Filled,
+    filled: HostOutput,
     rows: np.ndarray,
     numbers: range,
     pool: int,
@@ -56,13 +56,13 @@ def _serve(
     last = np.where(decided, decisive.argmax(axis=1), depth - 1)
     ends = np.arange(len(rows)) * depth + last
     causes = np.asarray(fault.cause)[ends]
-    if numbers.stop >= PATIENCE:
+    if numbers.stop >= MOST_REJECTIONS:
         causes = np.where(decided, causes, np.int32(Cause.OUT_OF_PROPOSALS))
     if causes.any():
         failed = np.argmax(causes != 0)
         found = jax.tree.map(lambda leaf: leaf[ends[failed]], fault)
         filled.is_in_order = False
-        filled.fault = seal(found._replace(cause=causes[failed]))
+        filled.fault = to_raw_bits(found._replace(cause=causes[failed]))
     done = decided & (causes == 0)
     filled.samples[rows[done]] = fault.point[ends[done]]
     needed = evaluated[:size].reshape(-1, depth) & (np.arange(depth) <= last[:, None])

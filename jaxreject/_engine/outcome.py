@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._engine.counts import Count
-from jaxreject._jax.arrays import PyTree, blank, choose, take
-from jaxreject._jax.device import pads_last_axis
-from jaxreject._jax.loops import cond, in_every_lane, replace_if
+from jaxreject._jax.arrays import PyTree, invalid_points, take, tree_where
 from jaxreject._jax.pytrees import Struct, static
-from jaxreject._jax.words import Source
+from jaxreject._jax.random import HashKey
+from jaxreject._jax.xla.device import pads_last_axis
+from jaxreject._jax.xla.loops import cond, in_every_lane, replace_if
 from jaxreject._status import Cause, Fault
 
 
@@ -27,12 +27,12 @@ class Request(Struct):
     is_stale: Any = None  # (), whether the envelope was built for other parameters
     share: int | None = static(default=None)  # rows between the starts of two devices, if not all
 
-    def source(self) -> Source:
+    def source(self) -> HashKey:
         """Where the run's random words come from. Each restart has its own."""
-        source = Source.from_key(self.key)
+        source = HashKey.from_key(self.key)
         if self.restarts is None:
             return source
-        return choose(self.restarts == 0, source, source.fork(self.restarts))
+        return tree_where(self.restarts == 0, source, source.fork(self.restarts))
 
     @property
     def first_row(self) -> int:
@@ -82,9 +82,9 @@ class Outcome(NamedTuple):
         """Blank every row if the fault puts them in doubt."""
         spoiled = self.tally.fault.spoils_draws
         if pads_last_axis():  # as it would in the loop that `replace_if` makes
-            samples = choose(spoiled, blank(self.samples), self.samples)
+            samples = tree_where(spoiled, invalid_points(self.samples), self.samples)
         else:
-            samples = replace_if(spoiled, lambda: blank(self.samples), self.samples)
+            samples = replace_if(spoiled, lambda: invalid_points(self.samples), self.samples)
         accepted = jax.tree.map(lambda word: jnp.where(spoiled, 0, word), self.tally.accepted)
         return self._replace(samples=samples, tally=self.tally._replace(accepted=accepted))
 

@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Tally
-from jaxreject._jax.arrays import PyTree, choose, put, take
-from jaxreject._jax.fences import materialize
-from jaxreject._jax.folds import first, fold, total
-from jaxreject._jax.layout import by_column, by_row
-from jaxreject._jax.loops import lane_loop
-from jaxreject._jax.ranks import Ranks
+from jaxreject._jax.arrays import PyTree, put, take, tree_where
+from jaxreject._jax.xla.fences import materialize
+from jaxreject._jax.xla.folds import first, fold, total
+from jaxreject._jax.xla.layout import by_column, by_row
+from jaxreject._jax.xla.loops import lane_loop
+from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
 _NEVER = np.int32(2**31 - 1)
@@ -32,7 +32,7 @@ class Attempts(NamedTuple):
     evaluated: Array
 
 
-class Rows(NamedTuple):
+class QueueOutput(NamedTuple):
     """The output, and optional records with one entry per row."""
 
     samples: PyTree
@@ -67,7 +67,7 @@ class _Round(NamedTuple):
     ending: Fault  # of a finished row: its point, and why it failed if it did
 
 
-class Serving(NamedTuple):
+class QueueState(NamedTuple):
     """The queue's state. If it `is_paused`, `settle` can go on from it."""
 
     active: Array
@@ -79,19 +79,19 @@ class Serving(NamedTuple):
     faulty_row: Array
 
 
-def empty_queue(pool: int, tally: Tally, faulty_row: Any = _NEVER) -> Serving:
+def empty_queue(pool: int, tally: Tally, faulty_row: Any = _NEVER) -> QueueState:
     """`faulty_row` is where the fault in `tally` was met."""
     zero, no, slots = jnp.int32(0), jnp.array(False), jnp.zeros(pool, jnp.int32)
-    return Serving(no, no, zero, zero, _Pool(zero, slots, slots), tally, jnp.int32(faulty_row))
+    return QueueState(no, no, zero, zero, _Pool(zero, slots, slots), tally, jnp.int32(faulty_row))
 
 
 def settle(
     attempt: Callable[[Array, Array], Attempts],
-    output: Rows,
+    output: QueueOutput,
     pending: Ranks,
-    start: Serving,
+    start: QueueState,
     schedule: Schedule,
-) -> tuple[Rows, Serving]:
+) -> tuple[QueueOutput, QueueState]:
     """Serve the pending rows with `attempt(rows, attempt_numbers)`.
 
     The fault in the final tally is that of the lowest failed row.
@@ -107,7 +107,7 @@ def settle(
         halted = tally.fault.found & (output.causes is None)
         return (pool.size + waiting(admitted, tally) > 0) & ~halted
 
-    def step(state: Serving, output: Rows) -> tuple[Serving, Rows]:
+    def step(state: QueueState, output: QueueOutput) -> tuple[QueueState, QueueOutput]:
         kept = state.pool
         incoming = jnp.minimum(len(slots) - kept.size, waiting(state.admitted, state.tally))
         size = jnp.where(state.active, kept.size + incoming, 0)
@@ -127,7 +127,7 @@ def settle(
         *counts, slot = fold(total(succeeded), total(used), total(evaluations), first(failed))
         fault, row = take((ending, jnp.where(failed, rows, _NEVER)), slot)
         tally = state.tally.plus(Tally.of(*counts, fault=fault))
-        tally = tally._replace(fault=choose(row < state.faulty_row, fault, state.tally.fault))
+        tally = tally._replace(fault=tree_where(row < state.faulty_row, fault, state.tally.fault))
 
         staying = Ranks.of((slots < size) & ~finished)
         places = jnp.minimum(staying.positions(slots), len(slots) - 1)
@@ -135,7 +135,7 @@ def settle(
         admitted, lowest = state.admitted + incoming, jnp.minimum(row, state.faulty_row)
         is_open, steps = is_active(admitted, pool, tally), state.steps + 1
         pauses = is_open & (schedule.most_steps is not None and steps >= schedule.most_steps)
-        return Serving(is_open & ~pauses, pauses, steps, admitted, pool, tally, lowest), output
+        return QueueState(is_open & ~pauses, pauses, steps, admitted, pool, tally, lowest), output
 
     active = is_active(start.admitted, start.pool, start.tally)
     state = start._replace(active=active, steps=jnp.int32(0))
@@ -174,14 +174,14 @@ def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: S
 
 
 def _record(
-    output: Rows,
+    output: QueueOutput,
     rows: Array,
     finished: Array,
     succeeded: Array,
     points: PyTree,
     causes: Array,
     attempts: Array,
-) -> Rows:
+) -> QueueOutput:
     ended = jnp.where(finished, rows, -1)
     if output.causes is not None:
         output = output._replace(causes=put(output.causes, ended, causes))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._engine.host import Filled
+from jaxreject._engine.host import HostOutput
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._engine.progress import Bar
 from jaxreject._jax.arrays import PyTree
@@ -15,7 +15,7 @@ from jaxreject._proposals.base import Proposal
 from jaxreject._status import Fault, Guarantee
 
 
-class Marks(NamedTuple):
+class Breakpoints(NamedTuple):
     """Points that span a scalar target's mass, and lie closer where it changes faster."""
 
     points: Array  # in any order; NaN is none
@@ -31,7 +31,9 @@ class Envelope(Struct, abc.ABC):
         log_mass: The log of its total mass.
     """
 
-    has_marks: ClassVar[bool] = False  # for a scalar continuous target, which allows quadrature
+    has_breakpoints: ClassVar[bool] = (
+        False  # for a scalar continuous target, which allows quadrature
+    )
     adapts: ClassVar[bool] = False  # so its own masses tell the normaliser, and not the counts
     has_one_mode: ClassVar[bool] = False  # every target of this kind does
     has_density: ClassVar[bool] = (
@@ -58,7 +60,7 @@ class Envelope(Struct, abc.ABC):
         """Whether `fill_on_host` serves this request. If not, `fill` is compiled for it."""
         return False
 
-    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> HostOutput:
         """The same rows as `fill`, for an eager call on the CPU.
 
         Unlike the other methods this runs outside any program, so 64-bit leaves are still sealed.
@@ -98,8 +100,8 @@ class Envelope(Struct, abc.ABC):
         """The parameters that may move that support."""
         return ()
 
-    def marks(self) -> Marks:
-        raise NotImplementedError("An envelope that sets has_marks gives them.")
+    def breakpoints(self) -> Breakpoints:
+        raise NotImplementedError("An envelope that sets has_breakpoints gives them.")
 
     def raised_by(self, amount: Array) -> "Envelope":
         """For a restart: the envelope times exp(amount)."""

@@ -13,10 +13,10 @@ from jax import Array
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._envelopes.base import Envelope
-from jaxreject._envelopes.verdict import Doubts
-from jaxreject._jax.ahead import is_staged
+from jaxreject._envelopes.verdict import WarningFigures
 from jaxreject._jax.arrays import is_traced, tree_zeros
-from jaxreject._jax.loops import cond
+from jaxreject._jax.tracing.ahead import is_staged
+from jaxreject._jax.xla.loops import cond
 from jaxreject._status import Cause, Guarantee
 
 # Faults that another kind of envelope might not have.
@@ -58,7 +58,9 @@ class Either(Envelope):
 
     def default_block_size(self, target: Target, n: int) -> int:
         """That of a kind whose draws depend on it."""
-        return (self.second if self.first.has_marks else self.first).default_block_size(target, n)
+        return (self.second if self.first.has_breakpoints else self.first).default_block_size(
+            target, n
+        )
 
     def boxes(self) -> tuple[Array, Array, Array] | None:
         return self.first.boxes()
@@ -79,7 +81,9 @@ class Either(Envelope):
         return cond(self.takes_second, lambda: fill(self.second), lambda: fill(self.first))
 
 
-def best_of(builders: Iterator[Callable[[], Any]], good_rate: float) -> tuple[Any, Doubts | None]:
+def best_of(
+    builders: Iterator[Callable[[], Any]], good_rate: float
+) -> tuple[Any, WarningFigures | None]:
     """Build in turn until one is good enough. If all fail, the first one's fault stands.
 
     One built ahead for a program has the structure of one built in it, so a `scan` can carry both.

@@ -12,19 +12,19 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.blocks import Block, Propose, fill_rows, segment_size
-from jaxreject._engine.host import Filled, empty_rows
+from jaxreject._engine.host import HostOutput, empty_rows
 from jaxreject._engine.host_blocks import Slice, fill_in_slices, run_slice
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._engine.progress import Bar
 from jaxreject._envelopes.base import Envelope
-from jaxreject._jax.compiling import compiled_hot
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.xla.compiling import compiled_for_speed
 from jaxreject._status import Fault
 
 
 class BlockEnvelope(Envelope):
     @abc.abstractmethod
-    def block(self, target: Target, words: Words) -> Block:
+    def block(self, target: Target, words: RandomWords) -> Block:
         """Make one proposal for each of `words`, and test them."""
 
     @abc.abstractmethod
@@ -45,9 +45,9 @@ class BlockEnvelope(Envelope):
     def can_fill_on_host(self, request: Request) -> bool:
         return True
 
-    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> Filled:
+    def fill_on_host(self, target: Target, request: Request, bar: Bar) -> HostOutput:
         rows = jax.tree.map(lambda leaf: empty_rows(leaf, request.rows), target.drawn)
-        run, filled = functools.partial(_slice, self, target), Filled(rows, self.log_mass)
+        run, filled = functools.partial(_slice, self, target), HostOutput(rows, self.log_mass)
         sizes = self.buffer_rows(request), self.operations(target)
         return fill_in_slices(run, request, filled, bar, *sizes)
 
@@ -56,7 +56,7 @@ def _proposer(envelope: BlockEnvelope, target: Target) -> Propose:
     return lambda words, _: (envelope.block(target, words), None)
 
 
-@compiled_hot
+@compiled_for_speed
 def _slice(envelope: BlockEnvelope, target: Target, request: Request, limits: Array) -> Slice:
     tally = Tally.of(fault=envelope.known_fault(target))
     outcome, _, place = run_slice(_proposer(envelope, target), None, request, limits, tally)

@@ -14,15 +14,19 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._envelopes.best import best_of
-from jaxreject._envelopes.joint.build import prove_product
-from jaxreject._envelopes.joint.forest import Forest, Tangle
-from jaxreject._envelopes.joint.normal import tilt_normal
-from jaxreject._envelopes.joint.structure import find_structure
-from jaxreject._envelopes.proved.build import prove_envelope
-from jaxreject._envelopes.proved.refinement import FEW_DIMENSIONS, can_refine, default_capacity
-from jaxreject._envelopes.verdict import warn_of_doubts
-from jaxreject._jax.ahead import recalled
+from jaxreject._envelopes.cells.search.build import prove_envelope
+from jaxreject._envelopes.cells.search.refinement import (
+    FEW_DIMENSIONS,
+    can_refine,
+    default_capacity,
+)
+from jaxreject._envelopes.structure import find_structure
+from jaxreject._envelopes.sum_of_terms.build import prove_product
+from jaxreject._envelopes.sum_of_terms.ordering import CoupledCoordinates, EliminationOrder
+from jaxreject._envelopes.truncated_normal.envelope import tilt_normal
+from jaxreject._envelopes.verdict import warn_if_marginal
 from jaxreject._jax.arrays import is_float
+from jaxreject._jax.tracing.ahead import cached_by_value
 from jaxreject._result import SamplingError
 from jaxreject._result.messages import other_method
 from jaxreject._status import Cause
@@ -41,17 +45,17 @@ _LOOSE_CELLS = (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL, Cause.WIDE_BOUNDS, Ca
 _OWN_CELLS = 6  # up to this dimension, `max_cells` asks for cells in the whole space
 
 
-@recalled
+@cached_by_value
 def prove(target: Target, max_cells: int | None, values: int | None) -> Any:
     """The best envelope. `values` is the most that a discrete coordinate can take, if known."""
     builders, good_rate = _candidates(target, max_cells, values)
     envelope, doubts = best_of(iter(builders), good_rate)
     if doubts is not None:
-        warn_of_doubts(target, doubts, envelope.acceptance_rate)
+        warn_if_marginal(target, doubts, envelope.acceptance_rate)
     return envelope
 
 
-def raise_if_tied(target: Target, cause: Array, values: int | None) -> None:
+def raise_if_coupled(target: Target, cause: Array, values: int | None) -> None:
     """Where the default number of cells was too loose, the density's structure may show why."""
     is_loose = int(np.asarray(cause)) in _LOOSE_CELLS and target.dimension > 1
     if is_loose and (obstacle := _obstacle(target, values)):
@@ -102,14 +106,14 @@ def _structured(
     if structure.is_quadratic and is_float(target.point) and size <= _MOST_DENSE:
         normal = [functools.partial(tilt_normal, target)]
     graph = structure.graph
-    if isinstance(graph, Tangle) or graph.width == size:
+    if isinstance(graph, CoupledCoordinates) or graph.width == size:
         return normal, []
     cells = _cells_per_axis(graph, max_cells, values)
     product = functools.partial(prove_product, target, indices=structure.indices, cells=cells)
     return normal, [product] if cells else []
 
 
-def _cells_per_axis(forest: Forest, max_cells: int | None, values: int | None) -> int:
+def _cells_per_axis(forest: EliminationOrder, max_cells: int | None, values: int | None) -> int:
     """Zero if the tables would be too large."""
     size = len(forest.cliques)
     affordable = int((_MOST_ENTRIES / size) ** (1 / forest.width))
@@ -124,7 +128,7 @@ def _obstacle(target: Target, values: int | None) -> str:
     structure = find_structure(target)
     graph, ties = structure.graph, structure.ties
     other = other_method(is_float(target.point) and not target.is_whole)
-    if isinstance(graph, Forest):
+    if isinstance(graph, EliminationOrder):
         if not _cells_per_axis(graph, None, values):
             return (
                 f"The density is {graph.description}, but its tables would pass the limit of "

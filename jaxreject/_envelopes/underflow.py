@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._envelopes.verdict import Reading
+from jaxreject._envelopes.verdict import Measurement
 from jaxreject._jax.arrays import is_float
-from jaxreject._jax.hosting import kernel
-from jaxreject._jax.jaxprs import CALLS, bind, called_jaxpr, replay
-from jaxreject._jax.programs import Program, Step, whole
+from jaxreject._jax.eager.hosting import xla_kernel
+from jaxreject._jax.tracing.jaxprs import CALLS, bind, called_jaxpr, replay
+from jaxreject._jax.tracing.programs import Program, Step, program_with_constants
 
 _CHANGE = 0.01  # in the log-density
 _LOW_POWER = 8  # up to which a power of an ordinary number stays in range
@@ -52,7 +52,10 @@ def may_hide_underflow(target: Target) -> bool:
 def _follow(program: Program, inputs: list[_Path]) -> list[_Path]:
     def after(step: Step, operands: list[_Path]) -> list[_Path]:
         if step.primitive.name in CALLS:
-            return _follow(step.parts[0] if step.parts else whole(called_jaxpr(step)), operands)
+            return _follow(
+                step.parts[0] if step.parts else program_with_constants(called_jaxpr(step)),
+                operands,
+            )
         path = max([*operands, _Path(_may_underflow(step))])
         while step.primitive.name in _ONWARD.get(path, ()):
             path = _Path(path + 1)
@@ -67,17 +70,17 @@ def _may_underflow(eqn: Any) -> bool:
     return is_high_power or name in ("exp", "exp2", "pow", "erfc")
 
 
-def underflow_share(target: Target, points: Array, weights: Array) -> Reading:
+def underflow_share(target: Target, points: Array, weights: Array) -> Measurement:
     """The share of the weight on points whose log-density an underflow leaves unknown."""
 
-    @kernel
+    @xla_kernel
     @jax.vmap
     def changes(point: Array) -> Array:
         (value,) = _unflushed(jax.make_jaxpr(target.formula)(point), [point])
         return jnp.isfinite(value) & ~(abs(value - target.formula(point)) <= _CHANGE)
 
     unknown = jnp.where(changes(points), weights, 0)
-    return Reading(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
+    return Measurement(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
 
 
 def _unflushed(closed: Any, inputs: list[Any]) -> list[Any]:

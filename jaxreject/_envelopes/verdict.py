@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import whole_reach
+from jaxreject._density.cuts import integer_reach
 from jaxreject._density.target import Target
-from jaxreject._jax.ahead import warn
 from jaxreject._jax.arrays import default_float, is_float
-from jaxreject._jax.device import coarse_arithmetic, has_float64
+from jaxreject._jax.tracing.ahead import warn
+from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault
 
 LEAST_RATE, SLOW_RATE = 1e-4, 1e-3
@@ -33,7 +33,7 @@ _NUDGES, _NUDGE_PERIOD = 4, 4093
 _SURELY_WHOLE = 2.0**16  # a larger float32 has few bits left for a fraction, and may have lost one
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """A share of the mass or a mean over it, and the point that adds most to it."""
 
     amount: Any
@@ -46,16 +46,18 @@ class Measurements(NamedTuple):
 
     failure: Fault  # certain whatever the readings, such as NaN or an empty domain
     looseness: Fault  # the bounds did not come near enough to the density
-    beyond_reach: Reading
-    beyond_edges: Reading | None
-    at_poles: Reading | None  # between a pole and the nearest float, which is drawn in its place
-    lost_at_poles: Reading | None  # the same, where it is left out
-    noise: Reading  # how far rounding may move the log-density
-    on_one_float: Reading  # the largest share on one value of one coordinate
-    underflow: Reading | None = None  # the share on which a sum hides one: see `underflow.py`
+    beyond_reach: Measurement
+    beyond_edges: Measurement | None
+    at_poles: (
+        Measurement | None
+    )  # between a pole and the nearest float, which is drawn in its place
+    lost_at_poles: Measurement | None  # the same, where it is left out
+    noise: Measurement  # how far rounding may move the log-density
+    on_one_float: Measurement  # the largest share on one value of one coordinate
+    underflow: Measurement | None = None  # the share on which a sum hides one: see `underflow.py`
 
 
-class Doubts(NamedTuple):
+class WarningFigures(NamedTuple):
     """What may be worth a warning, though it is too slight for a refusal."""
 
     noise: Array
@@ -63,7 +65,9 @@ class Doubts(NamedTuple):
     overflow_at: Array  # the least |x| at which the formula overflowed
 
 
-def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tuple[Fault, Doubts]:
+def judge(
+    target: Target, found: Measurements, overflow_at: Any = np.inf
+) -> tuple[Fault, WarningFigures]:
     too_far = _cause_beyond_reach(target, found.beyond_reach.point)
     rules = [  # the reading, its limit, and the cause with the figure that it quotes
         (found.beyond_reach, MOST_HIDDEN, too_far, _as_share),
@@ -87,14 +91,14 @@ def judge(target: Target, found: Measurements, overflow_at: Any = np.inf) -> tup
     fault = Fault.first(found.failure, *clear, found.looseness, *rest)
     return (
         fault._replace(point=target.with_whole_numbers(fault.point)),
-        Doubts(*(jnp.asarray(each).astype(jnp.float32) for each in doubts)),
+        WarningFigures(*(jnp.asarray(each).astype(jnp.float32) for each in doubts)),
     )
 
 
 def _cause_beyond_reach(target: Target, point: Array) -> Any:
     if not target.is_whole:
         return Cause.IMPROPER_TAIL if is_float(target.point) else Cause.BEYOND_INTEGERS
-    is_far = abs(point.ravel()) > whole_reach(target.drawn.dtype) / 16
+    is_far = abs(point.ravel()) > integer_reach(target.drawn.dtype) / 16
     is_integer = jnp.any(is_far & np.array(target.is_whole))
     return jnp.where(is_integer, Cause.BEYOND_INTEGERS.value, Cause.IMPROPER_TAIL.value)
 
@@ -107,7 +111,7 @@ def surely_passes(hidden: Array, noise: Array, on_one_float: Array) -> Array:
     return (hidden < ROUGHLY_HIDDEN) & (noise <= _MILD_NOISE) & (on_one_float < _MOST_ON_ONE_FLOAT)
 
 
-def concern(noise: Any, on_one_float: Any) -> Array:
+def warning_level(noise: Any, on_one_float: Any) -> Array:
     """Above 1 if these would be worth a warning."""
     return jnp.fmax(noise / _MILD_NOISE, on_one_float / _MILD_ON_ONE_FLOAT).astype(jnp.float32)
 
@@ -116,7 +120,7 @@ def _as_share(amount: Any) -> Array:
     return jnp.minimum(amount, 1)
 
 
-def last_digits(log_density: Array) -> Array:
+def least_noise(log_density: Array) -> Array:
     """The least noise that a value of this size can have."""
     return 8 * float(np.finfo(log_density.dtype).eps) * abs(log_density)
 
@@ -153,7 +157,7 @@ def data_noise(target: Target, points: Array, weights: Array) -> Array:
     return 4 * jnp.max(jnp.nan_to_num(jnp.sum(weights * abs(centred), axis=1)))
 
 
-def warn_of_doubts(target: Target, doubts: Doubts, rate: Any = 1.0) -> None:
+def warn_if_marginal(target: Target, doubts: WarningFigures, rate: Any = 1.0) -> None:
     """For a concrete envelope that was not refused."""
     (noise, share, overflow_at), rate = jax.device_get((doubts, rate))
     working, drawn = (

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreject._intervals import floats as fl
-from jaxreject._intervals import integers
-from jaxreject._intervals import span as sp
-from jaxreject._intervals.evaluate import as_span, evaluate
-from jaxreject._intervals.floats import INF, where
-from jaxreject._intervals.span import NAN, OVERFLOW, VOID, Form, Span
-from jaxreject._jax.fences import stored
+from jaxreject._intervals.core import floats as fl
+from jaxreject._intervals.core import interval as iv
+from jaxreject._intervals.core.floats import INF, where
+from jaxreject._intervals.core.interval import NAN, OVERFLOW, VOID, AffineForm, Interval
+from jaxreject._intervals.evaluate import as_interval, evaluate
+from jaxreject._intervals.rules import integers
+from jaxreject._jax.xla.fences import stored
 
 
 class Enclosure(NamedTuple):
@@ -59,11 +59,11 @@ def enclose(fn: Callable[[Any], jax.Array], low: Any, high: Any) -> Enclosure:
     *firsts, count = np.cumsum([0, *(leaf.size for leaf in lows)]).tolist()
     with for_bounding():
         boxes = [
-            box_span(a, b, np.eye(count, a.size, -first, dtype=bool).reshape(count, *a.shape))
+            box_interval(a, b, np.eye(count, a.size, -first, dtype=bool).reshape(count, *a.shape))
             for a, b, first in zip(lows, highs, firsts, strict=True)
         ]
         (result,) = evaluate(closed, boxes, count)
-        return summarise(as_span(result), (count,) if is_joint else low.shape)
+        return summarise(as_interval(result), (count,) if is_joint else low.shape)
 
 
 @contextlib.contextmanager
@@ -76,27 +76,27 @@ def for_bounding() -> Iterator[None]:
         yield
 
 
-def box_span(low: jax.Array, high: jax.Array, is_own: np.ndarray) -> Span:
+def box_interval(low: jax.Array, high: jax.Array, is_own: np.ndarray) -> Interval:
     """`is_own` has a first axis for the entries of a slope, and marks each number's entry."""
-    box = Span(low, high + 0 if high is low else high)
+    box = Interval(low, high + 0 if high is low else high)
     ends = box if fl.is_float(low) else integers.real(box)
     width = ends.hi - ends.lo
     slope = where(is_own, width[None], 0.0)
     radius = fl.epsilon(width) * width + 2 * fl.tiny(width)
     if fl.is_float(low):
-        return box.replace(form=Form(slope, low, radius))
+        return box.replace(form=AffineForm(slope, low, radius))
     rounding = 4 * fl.epsilon(width) * ends.magnitude
     radius += where(rounding < 4, 0.0, rounding)  # Small integers convert exactly.
-    return box.replace(real=ends.replace(form=Form(slope, ends.lo, radius)))
+    return box.replace(real=ends.replace(form=AffineForm(slope, ends.lo, radius)))
 
 
-def summarise(x: Span, shape: tuple[int, ...]) -> Enclosure:
+def summarise(x: Interval, shape: tuple[int, ...]) -> Enclosure:
     """`shape` is that of the slope."""
-    x = sp.tighten(x)
+    x = iv.tighten(x)
     lower, upper = (where(x.has(VOID), -INF, end) for end in (x.lo, x.hi))
     slope, tilted_lower, tilted_upper = np.zeros(shape, x.lo.dtype), lower, upper
     if x.form is not None and x.form.slope is not None:
-        fall, rise, radius = sp.form_range(x.form)
+        fall, rise, radius = iv.form_range(x.form)
         middle = 0.5 * (fall + rise)
         below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
         useful = stored(fl.both(above - below < upper - lower, ~x.has(NAN)))

@@ -6,21 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreject._intervals import fences, loops, rules
-from jaxreject._intervals import span as sp
-from jaxreject._intervals.errors import UnsupportedPrimitive
-from jaxreject._intervals.graph import Graph, Node
-from jaxreject._intervals.reading import read_jaxpr
-from jaxreject._intervals.span import Span
-from jaxreject._jax.jaxprs import VARYING_CASTS, bind
-from jaxreject._jax.meshes import manual_axes, vary, varying_axes
+from jaxreject._intervals.core import fences
+from jaxreject._intervals.core import interval as iv
+from jaxreject._intervals.core.errors import UnsupportedPrimitive
+from jaxreject._intervals.core.interval import Interval
+from jaxreject._intervals.graph.nodes import Graph, Node
+from jaxreject._intervals.graph.reading import read_jaxpr
+from jaxreject._intervals.rules import loops, registry
+from jaxreject._jax.tracing.jaxprs import VARYING_CASTS, bind
+from jaxreject._jax.xla.meshes import manual_axes, vary, varying_axes
 
 
 def evaluate(closed: Any, args: Sequence[Any], coordinates: int) -> list[Any]:
     """Arguments and results are spans where they depend on the point, and arrays elsewhere."""
     graph = Graph()
     inputs = [
-        (graph.variable if isinstance(arg, Span) else graph.constant)(arg, var.aval)
+        (graph.variable if isinstance(arg, Interval) else graph.constant)(arg, var.aval)
         for arg, var in zip(args, closed.jaxpr.invars, strict=True)
     ]
     return run_graph(graph, read_jaxpr(graph, closed, inputs), coordinates)
@@ -57,18 +58,18 @@ def apply_node(node: Node, operands: list[Any], steps: dict[Node, int], coordina
     try:
         if node.op == "scan":
             return loops.scan(evaluate, node.params, operands, coordinates)
-        result = rules.apply_rule(node, list(map(as_span, operands)))
+        result = registry.apply_rule(node, list(map(as_interval, operands)))
     except UnsupportedPrimitive as error:
         error.equations = node.equations + error.equations
         raise
     steps[node] = 1 + max(steps.get(arg, 0) for arg in node.args)
-    if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Span):
+    if steps[node] >= fences.STEPS_BETWEEN_FENCES and isinstance(result, Interval):
         result, steps[node] = fences.fence(result), 0
     return result
 
 
-def as_span(value: Any) -> Span:
-    return value if isinstance(value, Span) else sp.constant(value)
+def as_interval(value: Any) -> Interval:
+    return value if isinstance(value, Interval) else iv.constant(value)
 
 
 def _run(node: Node, operands: list[Any]) -> Any:

@@ -84,7 +84,7 @@ def put(tree: T, index: Array, values: T) -> T:
     )
 
 
-def choose(mask: Any, chosen: T, other: T) -> T:
+def tree_where(mask: Any, chosen: T, other: T) -> T:
     """`jnp.where` over pytrees, with the mask aligned to the leading axes."""
 
     def where(first: Array, second: Array) -> Array:
@@ -94,14 +94,14 @@ def choose(mask: Any, chosen: T, other: T) -> T:
     return jax.tree.map(where, chosen, other)
 
 
-def blank(point: PyTree, *leading: int) -> PyTree:
+def invalid_points(point: PyTree, *leading: int) -> PyTree:
     """Points that cannot pass for draws."""
     return jax.tree.map(
-        lambda leaf: jnp.full((*leading, *leaf.shape), blank_value(leaf.dtype), leaf.dtype), point
+        lambda leaf: jnp.full((*leading, *leaf.shape), invalid_value(leaf.dtype), leaf.dtype), point
     )
 
 
-def blank_value(dtype: Any) -> Any:
+def invalid_value(dtype: Any) -> Any:
     """NaN, or the dtype's minimum for integers."""
     if jnp.issubdtype(dtype, jnp.integer):
         return jnp.iinfo(dtype).min
@@ -117,7 +117,7 @@ def tree_zeros(point: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), point)
 
 
-def truncated(x: Array, bits: int) -> Array:
+def truncate_mantissa(x: Array, bits: int) -> Array:
     """Towards zero, to at most this many bits after the first.
 
     Programs that round differently then nearly always agree on it. Not for NaN.

@@ -85,7 +85,7 @@ class Skeleton(NamedTuple):
         return self.structure.unflatten(leaves)
 
 
-class Same:
+class StaticObject:
     """Any object as static data: equal by value if it hashes, and else by identity."""
 
     def __init__(self, value: Any) -> None:
@@ -105,4 +105,4 @@ class Same:
         return hash(self._key())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self._key() == other._key()
+        return isinstance(other, StaticObject) and self._key() == other._key()

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxreject._jax.arrays import PyTree, as_float, is_traced
-from jaxreject._jax.debugging import with_checks_off
 from jaxreject._jax.pytrees import Struct
-from jaxreject._jax.words import Source, Words, check_key
+from jaxreject._jax.random import HashKey, RandomWords, check_key
+from jaxreject._jax.xla.debugging import with_checks_off
 
 Requirement = tuple[Any, str]  # whether it holds, elementwise, and how to say it
 
@@ -29,7 +29,7 @@ class Proposal(Struct, abc.ABC, init=False):
         """Independent points, with leading axes `sample_shape`."""
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         lanes = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-        points = self._draw(Words(Source.from_key(check_key(key)), lanes, 0))
+        points = self._draw(RandomWords(HashKey.from_key(check_key(key)), lanes, 0))
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), points)
 
     @with_checks_off
@@ -82,7 +82,7 @@ class Proposal(Struct, abc.ABC, init=False):
         """The shape and dtype of one point."""
 
     @abc.abstractmethod
-    def _draw(self, words: Words) -> PyTree:
+    def _draw(self, words: RandomWords) -> PyTree:
         """One point for each of `words.shape`, which is () or has one axis."""
 
     @abc.abstractmethod

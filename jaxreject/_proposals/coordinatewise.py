@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jax.typing import ArrayLike
 
 from jaxreject._jax.arrays import default_float, step_towards
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
 from jaxreject._proposals import variates
 from jaxreject._proposals.base import Proposal, Requirement, finite, positive
 
@@ -26,7 +26,7 @@ class _Coordinatewise(Proposal):
                 f"{type(self).__name__} needs parameters that broadcast to one shape, got {shapes}."
             ) from None
 
-    def _draw(self, words: Words) -> Array:
+    def _draw(self, words: RandomWords) -> Array:
         # Giving the parameters the draws' rank keeps strict rank promotion quiet.
         shape = self._point().shape
         aligned = jax.tree.map(
@@ -34,7 +34,7 @@ class _Coordinatewise(Proposal):
         )
         return aligned._transform(words, shape)
 
-    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
         raise NotImplementedError
 
 
@@ -49,13 +49,13 @@ class _LocationScale(_Coordinatewise):
         yield finite(self.loc), "a finite loc"
         yield positive(self.scale), "a positive, finite scale"
 
-    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
         return self.loc + self.scale * self._standard(words, shape)
 
     def _log_densities(self, point: Array) -> Array:
         return self._standard_log_density((point - self.loc) / self.scale) - jnp.log(self.scale)
 
-    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         raise NotImplementedError
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -65,7 +65,7 @@ class _LocationScale(_Coordinatewise):
 class Normal(_LocationScale):
     """Density exp(-z^2 / 2) / (scale sqrt(2 pi)), with z = (x - loc) / scale."""
 
-    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.normal(words, shape)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -75,7 +75,7 @@ class Normal(_LocationScale):
 class Cauchy(_LocationScale):
     """Density 1 / (pi scale (1 + z^2)), with z = (x - loc) / scale."""
 
-    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.cauchy(words, shape)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -85,7 +85,7 @@ class Cauchy(_LocationScale):
 class Laplace(_LocationScale):
     """Density exp(-|z|) / (2 scale), with z = (x - loc) / scale."""
 
-    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.exponential(words, shape) * jnp.where(words.bits(shape) >> 31, 1.0, -1.0)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -104,7 +104,7 @@ class StudentT(_LocationScale):
         yield positive(self.df), "a positive, finite df"
         yield from super()._requirements()
 
-    def _standard(self, words: Words, shape: variates.Shape) -> Array:
+    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.student_t(words, shape, self.df)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -131,7 +131,7 @@ class Uniform(_Coordinatewise):
     def _edges(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
         x = self.low + (self.high - self.low) * words.uniform(shape)
         return jnp.clip(x, step_towards(self.low, self.high), step_towards(self.high, self.low))
 
@@ -151,7 +151,7 @@ class Exponential(_Coordinatewise):
     def _requirements(self) -> Iterator[Requirement]:
         yield positive(self.rate), "a positive, finite rate"
 
-    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.exponential(words, shape) / self.rate
 
     def _log_densities(self, point: Array) -> Array:
@@ -170,7 +170,7 @@ class Beta(_Coordinatewise):
     def _requirements(self) -> Iterator[Requirement]:
         yield positive(self.a) & positive(self.b), "positive, finite a and b"
 
-    def _transform(self, words: Words, shape: variates.Shape) -> Array:
+    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
         first, second = (variates.log_gamma(words, shape, k) for k in (self.a, self.b))
         smaller = jax.nn.sigmoid(-jnp.abs(first - second))
         limits = np.finfo(smaller.dtype)

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
 from jaxreject._jax.arrays import PyTree, as_array, default_float, is_float
-from jaxreject._jax.pytrees import Same, Skeleton, is_array, static
-from jaxreject._jax.wide import narrowed
-from jaxreject._jax.words import Words
+from jaxreject._jax.pytrees import Skeleton, StaticObject, is_array, static
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.x64.bridge import narrowed
 from jaxreject._proposals.base import Proposal
 
 _SCIPY_MESSAGE = (
@@ -54,7 +54,7 @@ class _Foreign(Proposal):
             point = _without_axes(sample.output, len(shape))
             return _TracedProposal(sample, trace(log_prob, point), len(shape))
 
-    def _draw(self, words: Words) -> PyTree:
+    def _draw(self, words: RandomWords) -> PyTree:
         points = self._functions()[0](words.shared_key(), words.shape)
         return jax.tree.map(lambda leaf: as_array(jnp.asarray(leaf)), points)
 
@@ -92,15 +92,17 @@ class Custom(_Foreign):
         log_prob: `log_prob(x)` is the normalised log-density of one point. An array is summed.
     """
 
-    _sample_function: Same = static()
-    _log_prob_function: Same = static()
+    _sample_function: StaticObject = static()
+    _log_prob_function: StaticObject = static()
 
     def __init__(self, sample: Callable[..., PyTree], log_prob: Callable[[PyTree], Any]) -> None:
         if not (callable(sample) and callable(log_prob)):
             raise TypeError(
                 "Custom needs two functions: sample(key, sample_shape) and log_prob(x)."
             )
-        vars(self).update(_sample_function=Same(sample), _log_prob_function=Same(log_prob))
+        vars(self).update(
+            _sample_function=StaticObject(sample), _log_prob_function=StaticObject(log_prob)
+        )
 
     def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
         return self._sample_function.value, self._log_prob_function.value
@@ -119,7 +121,7 @@ class _Distribution(_Foreign):
         skeleton, arrays = Skeleton.of(
             distribution, lambda x: is_array(x) and not isinstance(x, int)
         )
-        others = tuple((place, Same(leaf)) for place, leaf in skeleton.others)
+        others = tuple((place, StaticObject(leaf)) for place, leaf in skeleton.others)
         vars(self).update(arrays=arrays, skeleton=skeleton._replace(others=others))
 
     def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxreject._jax.arrays import PyTree, choose, default_float, default_int, take
-from jaxreject._jax.ranks import count_at_most
-from jaxreject._jax.words import Words
+from jaxreject._jax.arrays import PyTree, default_float, default_int, take, tree_where
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.xla.ranks import count_at_most
 from jaxreject._proposals import variates
 from jaxreject._proposals.base import Proposal, Requirement, finite, positive
 from jaxreject._proposals.foreign import as_proposal
@@ -45,7 +45,7 @@ class MultivariateNormal(Proposal):
         if isinstance(cov, np.ndarray):  # otherwise the Cholesky factor is NaN, and says so
             yield _is_positive_definite(cov), "a positive definite cov"
 
-    def _draw(self, words: Words) -> Array:
+    def _draw(self, words: RandomWords) -> Array:
         noise = variates.normal(words, self.mean.shape)
         offset = jnp.matmul(noise, jnp.linalg.cholesky(self.cov).T, precision=lax.Precision.HIGHEST)
         return jnp.broadcast_to(self.mean, offset.shape) + offset
@@ -77,7 +77,7 @@ class Categorical(Proposal):
     def _requirements(self) -> Iterator[Requirement]:
         yield _are_weights(self.probs), "finite, non-negative probs that are not all zero"
 
-    def _draw(self, words: Words) -> Array:
+    def _draw(self, words: RandomWords) -> Array:
         pick = jnp.vectorize(_pick, signature="(k),()->()")
         bits = words.bits(self.probs.shape[:-1])
         probs = jnp.reshape(self.probs, (1,) * len(words.shape) + self.probs.shape)
@@ -128,11 +128,11 @@ class Mixture(Proposal):
     def _is_foreign(self) -> bool:
         return any(component._is_foreign() for component in self.components)
 
-    def _draw(self, words: Words) -> PyTree:
+    def _draw(self, words: RandomWords) -> PyTree:
         chosen = _pick(self.weights, words.bits())
         points = self.components[0]._draw(words)
         for index, component in enumerate(self.components[1:], 1):
-            points = choose(chosen == index, component._draw(words), points)
+            points = tree_where(chosen == index, component._draw(words), points)
         return points
 
     def _log_densities(self, point: PyTree) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace_with_args
 from jaxreject._jax.arrays import PyTree, as_array, default_float, detach
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
 from jaxreject._proposals.base import Proposal
 
 _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
@@ -61,7 +61,7 @@ class Simulator(Proposal, init=True):
     def _point(self) -> PyTree:
         return self.function.output
 
-    def _draw(self, words: Words) -> PyTree:
+    def _draw(self, words: RandomWords) -> PyTree:
         return jax.vmap(self.function, (0, None))(words.bits((2,)), self.args)
 
     def _log_densities(self, point: PyTree) -> Array:

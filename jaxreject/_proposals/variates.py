@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxreject._jax.arrays import default_float
-from jaxreject._jax.loops import while_loop
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.xla.loops import while_loop
 
 Shape = tuple[int, ...]
 
@@ -26,7 +26,7 @@ def sine(angle: Array) -> Array:
     return angle * total
 
 
-def centred_uniform(words: Words, shape: Shape) -> Array:
+def centred_uniform(words: RandomWords, shape: Shape) -> Array:
     """Uniform on (-1/2, 1/2), with its finest steps around zero."""
     dtype = default_float()
     if dtype == np.float32:
@@ -34,35 +34,35 @@ def centred_uniform(words: Words, shape: Shape) -> Array:
     return words.uniform(shape) - 0.5
 
 
-def exponential(words: Words, shape: Shape) -> Array:
+def exponential(words: RandomWords, shape: Shape) -> Array:
     """Positive, and as finely resolved near zero as in the tail."""
     half = centred_uniform(words, shape)
     return -jnp.where(half > 0, jnp.log(jnp.abs(half)), jnp.log1p(half))
 
 
-def _circle_coordinate(words: Words, shape: Shape) -> Array:
+def _circle_coordinate(words: RandomWords, shape: Shape) -> Array:
     return sine(math.pi * centred_uniform(words, shape))
 
 
-def normal(words: Words, shape: Shape) -> Array:
+def normal(words: RandomWords, shape: Shape) -> Array:
     """Box and Muller (1958). Reaches 6.7 standard deviations in float32."""
     return jnp.sqrt(-2 * jnp.log(words.uniform(shape))) * _circle_coordinate(words, shape)
 
 
-def student_t(words: Words, shape: Shape, df: Any) -> Array:
+def student_t(words: RandomWords, shape: Shape, df: Any) -> Array:
     """Bailey (1994): one coordinate of a bivariate t, whose radius has a closed-form quantile."""
     power = -2 / df * jnp.log(words.uniform(shape))
     radius = jnp.exp(power / 2) * jnp.sqrt(-df * jnp.expm1(-power))
     return radius * _circle_coordinate(words, shape)
 
 
-def cauchy(words: Words, shape: Shape) -> Array:
+def cauchy(words: RandomWords, shape: Shape) -> Array:
     """A cotangent, so that both tails come from the finely resolved middle of the uniform."""
     angle = math.pi * centred_uniform(words, shape)
     return sine(math.pi / 2 - jnp.abs(angle)) / sine(angle)
 
 
-def log_gamma(words: Words, shape: Shape, a: Any) -> Array:
+def log_gamma(words: RandomWords, shape: Shape, a: Any) -> Array:
     """The log of a Gamma(a) variate, by Marsaglia and Tsang (2000). NaN for an invalid `a`."""
     boost = jnp.where(a < 1, jnp.log(words.uniform(shape)) / a, 0)
     d = jnp.where(a < 1, a + 1, a) - 1 / 3

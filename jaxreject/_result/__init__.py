@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Tally
-from jaxreject._jax.ahead import is_staged
-from jaxreject._jax.arrays import PyTree, choose, is_inexact, is_traced, tree_zeros
-from jaxreject._jax.debugging import with_checks_off
+from jaxreject._jax.arrays import PyTree, is_inexact, is_traced, tree_where, tree_zeros
+from jaxreject._jax.no_derivative import refuse_derivative
 from jaxreject._jax.pytrees import Struct, static
-from jaxreject._jax.refusal import refuse
-from jaxreject._jax.wide import unseal
+from jaxreject._jax.tracing.ahead import is_staged
+from jaxreject._jax.x64.bridge import from_raw_bits
+from jaxreject._jax.xla.debugging import with_checks_off
 from jaxreject._result.messages import describe
 from jaxreject._status import Fault, Guarantee, Status
 
@@ -47,7 +47,7 @@ def raise_if_found(fault: Fault, target: Target) -> None:
     """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
     if is_traced(fault.cause) or is_staged() or not np.asarray(fault.cause):
         return
-    fault, target = unseal(jax.device_get((fault, target)))
+    fault, target = from_raw_bits(jax.device_get((fault, target)))
     with jax.enable_x64(target.function.formula.x64):
         value = float(target.log_density(fault.point))
     raise SamplingError(describe(target.for_user(fault), value))
@@ -67,7 +67,7 @@ class _Draws:
             return samples
         if not is_traced(result._sensitivity) or all(map(is_inexact, jax.tree.leaves(samples))):
             return samples
-        return refuse(samples, result._sensitivity, NO_PATHWISE_DERIVATIVE)
+        return refuse_derivative(samples, result._sensitivity, NO_PATHWISE_DERIVATIVE)
 
     def __set__(self, result: Any, samples: PyTree) -> None:
         vars(result)["samples"] = samples
@@ -154,7 +154,7 @@ class Result(Struct):
     @with_checks_off
     def _estimate(self, index: int, name: str) -> Array:
         message = _ESTIMATE_HAS_NO_DERIVATIVE.format(name)
-        return refuse(self._estimates[..., index], self._sensitivity, message)
+        return refuse_derivative(self._estimates[..., index], self._sensitivity, message)
 
     @with_checks_off
     def check(self) -> "Result":
@@ -225,7 +225,7 @@ def make_result(
     tally, fault = outcome.tally, outcome.tally.fault
     # With no fault these hold whatever the engine last looked at, which differs between engines.
     details = (fault.point, fault.amount, log_density_at_fault)
-    point, amount, log_density_at_fault = choose(fault.found, details, tree_zeros(details))
+    point, amount, log_density_at_fault = tree_where(fault.found, details, tree_zeros(details))
     tally = tally._replace(fault=Fault(fault.cause, point, amount))
     accepted, proposed = tally.accepted.as_float(), tally.proposed.as_float()
     rate = accepted / proposed

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreject._jax.arrays import blank_value
-from jaxreject._jax.device import coarse_arithmetic, has_float64
+from jaxreject._jax.arrays import invalid_value
+from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
@@ -284,7 +284,7 @@ def show_point(point: Any) -> str:
     def show(leaf: Any) -> str:
         flat = np.ravel(leaf)
         is_named = (flat == flat) & (
-            flat != blank_value(flat.dtype) if flat.dtype.kind == "i" else True
+            flat != invalid_value(flat.dtype) if flat.dtype.kind == "i" else True
         )
         if is_named.any() and not is_named.all():
             return f"({', '.join(f'x[{i}] = {flat[i]!s}' for i in np.flatnonzero(is_named)[:12])})"

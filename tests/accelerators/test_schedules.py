@@ -12,7 +12,7 @@ from scipy import stats
 import jaxreject as rj
 from jaxreject import proposals as q
 from jaxreject._engine import blocks
-from jaxreject._jax.sums import Groups
+from jaxreject._jax.xla.sums import Groups
 from jaxreject._trials import MAIN, SLOW_TO_COMPILE
 from tests import checks, joint_jobs, targets
 from tests.accelerators.jobs import JOBS, POSITIVE, poisson, wavy

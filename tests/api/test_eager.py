@@ -19,7 +19,7 @@ from jaxreject import proposals as q
 from jaxreject._api import drawing
 from jaxreject._engine import host_blocks
 from jaxreject._envelopes.rows import given
-from jaxreject._jax import threads
+from jaxreject._jax.eager import threads
 from tests import targets
 from tests.checks import SIGMAS
 from tests.samplers import sampler_of

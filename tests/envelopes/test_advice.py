@@ -10,12 +10,12 @@ from jax import lax
 from jax.scipy.stats import dirichlet, norm
 
 import jaxreject as rj
-from jaxreject._density.cuts import make_root
+from jaxreject._density.cuts import make_root_box
 from jaxreject._density.precision import make_targets
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.proved import refinement
-from jaxreject._envelopes.proved.roofs import no_higher_than
-from jaxreject._jax.hosting import hosted
+from jaxreject._envelopes.cells.search import refinement
+from jaxreject._envelopes.cells.search.upper_bounds import no_higher_than
+from jaxreject._jax.eager.hosting import compiled_or_interpreted
 
 pytestmark = pytest.mark.slow
 
@@ -111,9 +111,9 @@ def test_advice(name):
 def test_a_hopeless_search_stops_early():
     """It could go on for eight cuts to each cell, by reusing those that it has dropped."""
 
-    @hosted
+    @compiled_or_interpreted
     def boxes_bounded(target):
-        root = make_root(target.domain, target.drawn.dtype)
+        root = make_root_box(target.domain, target.drawn.dtype)
         return refinement.refine(target, root, 1024).boxes_bounded
 
     target = make_targets(regression, jax.ShapeDtypeStruct((3,), "float32"), (), space(3, 0))[1]

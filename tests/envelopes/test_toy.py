@@ -16,7 +16,7 @@ from jaxreject._density.target import make_target
 from jaxreject._engine.acceptance import accept
 from jaxreject._engine.blocks import Block, fill_rows
 from jaxreject._engine.outcome import worst_fault
-from jaxreject._envelopes.base import Envelope, Marks
+from jaxreject._envelopes.base import Breakpoints, Envelope
 from jaxreject._jax.pytrees import static
 from jaxreject._status import Cause, Fault
 from tests.checks import DRAWS, assert_follows, assert_normalizer
@@ -28,7 +28,7 @@ class Lid(Envelope):
     log_height: jax.Array
     guarantee: rj.Guarantee = static()
 
-    has_marks: ClassVar[bool] = True
+    has_breakpoints: ClassVar[bool] = True
 
     @property
     def log_mass(self):
@@ -52,8 +52,8 @@ class Lid(Envelope):
     def log_heights(self, x):
         return jnp.full_like(x, self.log_height), jnp.full_like(x, -jnp.inf)
 
-    def marks(self):
-        return Marks(jnp.linspace(self.low, self.high, 5), 5, Fault.none(self.low))
+    def breakpoints(self):
+        return Breakpoints(jnp.linspace(self.low, self.high, 5), 5, Fault.none(self.low))
 
     def raised_by(self, amount):
         return dataclasses.replace(self, log_height=self.log_height + amount)

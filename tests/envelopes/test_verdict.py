@@ -12,7 +12,7 @@ from jax.scipy.interpolate import RegularGridInterpolator
 from scipy import stats
 
 import jaxreject as rj
-from jaxreject._envelopes.proved.roofs import tightest_cells
+from jaxreject._envelopes.cells.search.upper_bounds import tightest_cells
 from jaxreject._envelopes.rows import pieces
 from tests import checks
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 
-from jaxreject._jax.packing import Packed
-from jaxreject._jax.ranks import Ranks
-from jaxreject._jax.words import Source, Words, threefry
+from jaxreject._jax.random import HashKey, RandomWords, threefry
+from jaxreject._jax.xla.packing import Packed
+from jaxreject._jax.xla.ranks import Ranks
 
 
 def test_the_hash_is_jaxs_threefry():
@@ -22,11 +22,11 @@ def test_words_never_repeat_across_calls_counters_or_forks(key):
     def collect(source):
         found = []
         for fork, second, third in [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]:
-            words = Words(source.fork(fork), jnp.arange(50), second, third)
+            words = RandomWords(source.fork(fork), jnp.arange(50), second, third)
             found += [words.bits(shape).ravel() for shape in [(), (), (3,), (), (3,)]]
         return jnp.concatenate(found)
 
-    found = collect(Source.from_key(key))
+    found = collect(HashKey.from_key(key))
     assert len(np.unique(found)) == len(found)
 
 

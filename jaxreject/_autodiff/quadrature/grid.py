@@ -16,8 +16,8 @@ from jaxreject._autodiff.quadrature.tails import Tails
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import take
-from jaxreject._jax.compiling import compiled
-from jaxreject._jax.fences import fenced
+from jaxreject._jax.xla.compiling import compiled
+from jaxreject._jax.xla.fences import fenced
 from jaxreject._status import Cause, Fault
 
 _STEEPEST_POLE = 0.999

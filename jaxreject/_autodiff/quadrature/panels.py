@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, extrapolate
-from jaxreject._density.cuts import cut, finest_width
+from jaxreject._density.cuts import finest_width, split_points
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import is_float, put, step_towards, take
-from jaxreject._jax.fences import fenced
-from jaxreject._jax.loops import while_loop
-from jaxreject._jax.ranks import Ranks
+from jaxreject._jax.xla.fences import fenced
+from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
 _MOST_ROUNDS = 64
@@ -43,7 +43,7 @@ class _Panels(NamedTuple):
 
 
 def has_quadrature(target: Target, envelope: Envelope) -> bool:
-    return envelope.has_marks and target.point.shape == () and is_float(target.point)
+    return envelope.has_breakpoints and target.point.shape == () and is_float(target.point)
 
 
 def inner_ends(target: Target) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def log_heights(target: Target, x: Array) -> Array:
 def find_edges(target: Target, envelope: Envelope) -> tuple[Array, Fault]:
     """Ascending edges, padded with the last one, and any reason not to trust them."""
     is_double = target.users_x64
-    marks, kept, fault = envelope.marks()
+    marks, kept, fault = envelope.breakpoints()
     # An envelope of a few marks is built for each draw, and its quadrature must be as cheap.
     spare, batch = ((47, 111)[is_double], 4) if kept < 16 else ((112, 240)[is_double], 8)
     edges = _distinct(jnp.clip(marks, *inner_ends(target)[1]), kept, kept + spare + 1)
@@ -112,7 +112,7 @@ def _refine(target: Target, edges: Array, batch: int, tolerance: float) -> _Pane
     def halve(state: tuple[Array, Array, _Panels]) -> tuple[Array, Array, _Panels]:
         rounds, used, panels = state
         error, share = panels.relative_errors()
-        middles = cut(panels.low, panels.high)[0]
+        middles = split_points(panels.low, panels.high)[0]
         urgency = jnp.where(middles > panels.low, error + _TAIL_EMPHASIS * share, -jnp.inf)
         urgency, chosen = lax.top_k(urgency.astype(jnp.float32), batch)
         fresh = used + jnp.arange(batch, dtype=jnp.int32)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Legendre, legendre
 
-from jaxreject._jax.fences import fenced
+from jaxreject._jax.xla.fences import fenced
 
 ORDER = 8
 _ROOTS, _DOUBLED_WEIGHTS = legendre.leggauss(ORDER)

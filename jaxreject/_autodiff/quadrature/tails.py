@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxreject._autodiff.quadrature.rule import PanelMap, basis
 from jaxreject._jax.arrays import take
-from jaxreject._jax.fences import fenced, in_chunks, materialize
-from jaxreject._jax.loops import while_loop
-from jaxreject._jax.ranks import count_at_most
+from jaxreject._jax.xla.fences import fenced, in_chunks, materialize
+from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.ranks import count_at_most
 
 _MOST_STEPS = 64
 _CHUNK = 2048  # points that iterate together, so that a slow one holds up few others

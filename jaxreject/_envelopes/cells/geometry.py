@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import default_float, is_float, take, truncated
-from jaxreject._jax.words import Words
+from jaxreject._jax.arrays import default_float, is_float, take, truncate_mantissa
+from jaxreject._jax.random import RandomWords
 
 _FLAT = 1e-18  # a decay that no float can tell from none; it stands in for zero in divisions
 _STEEP = 16.0
 
 
-class Kind(enum.IntEnum):
+class CellKind(enum.IntEnum):
     PLAIN = 0
     ATOM = 1  # a single point, whose `top` is the density itself
     EDGE = 2  # the formula's arithmetic may fail here; a value that did counts as zero
@@ -55,7 +55,7 @@ class Cells(NamedTuple):
 
         A steep slope stays, since its dropped digits would cost the cell its squeeze.
         """
-        slope = jnp.where(abs(self.slope) < _STEEP, truncated(self.slope, 23), self.slope)
+        slope = jnp.where(abs(self.slope) < _STEEP, truncate_mantissa(self.slope, 23), self.slope)
         return self._replace(slope=slope, gap=self.gap + jnp.sum(abs(self.slope - slope), axis=-1))
 
     def log_bulk(self) -> Array:
@@ -98,7 +98,7 @@ class Cells(NamedTuple):
         roof = jnp.where(inside, cells.top - cells.descent(x[:, None]), -jnp.inf)
         return roof, roof - cells.gap
 
-    def draw(self, words: Words) -> Array:
+    def draw(self, words: RandomWords) -> Array:
         """One point from the envelope in each cell. Every axis's leading word comes first."""
         axes = self.low.shape[-1]
         if is_float(self.low):

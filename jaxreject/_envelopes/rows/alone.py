@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxreject._density.family import Family, Row
 from jaxreject._engine.outcome import Request
-from jaxreject._envelopes.proved.build import prove_envelope
-from jaxreject._envelopes.proved.refinement import default_capacity
-from jaxreject._envelopes.proved.survey import log_volume_beyond
+from jaxreject._envelopes.cells.search.build import prove_envelope
+from jaxreject._envelopes.cells.search.refinement import default_capacity
+from jaxreject._envelopes.cells.search.survey import log_volume_beyond
 from jaxreject._envelopes.rows.buckets import can_share
 from jaxreject._envelopes.rows.cover import (
     Cover,
@@ -26,15 +26,15 @@ from jaxreject._envelopes.rows.cover import (
     most_waste,
     slots_for,
 )
+from jaxreject._envelopes.rows.output import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.pieces import Lanes
-from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.table import Masses, RowTable, weigh
-from jaxreject._envelopes.verdict import concern
-from jaxreject._jax.arrays import choose, is_float, power_of_two_above, take
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.fences import materialize
-from jaxreject._jax.loops import while_loop
-from jaxreject._jax.ranks import Ranks
+from jaxreject._envelopes.verdict import warning_level
+from jaxreject._jax.arrays import is_float, power_of_two_above, take, tree_where
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.fences import materialize
+from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
 _OWN_WORDS, _FULL_WORDS = 1, 2
@@ -98,7 +98,12 @@ def _serve(
     is_sound = is_live & ~fault.found & masses.is_sound(most_waste(family))
     table = RowTable.of(cells, masses.roofs)
     ending, attempts = _draw(family, streams, table, lanes.least, indices, is_sound)
-    return fault.otherwise(ending), attempts, attempts, concern(masses.noise, masses.on_one_float)
+    return (
+        fault.otherwise(ending),
+        attempts,
+        attempts,
+        warning_level(masses.noise, masses.on_one_float),
+    )
 
 
 def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> Fault:
@@ -118,7 +123,7 @@ def _sure_fault(family: Family, lanes: Lanes, cells: Cover, masses: Masses) -> F
     cause = jnp.int32(Cause.IMPROPER_TAIL if is_float(low) else Cause.BEYOND_INTEGERS)
     if is_float(low):
         at_pole = (low / 2 + high / 2, piece.cells.log_volume, jnp.int32(Cause.HEAVY_POLE))
-        point, volume, cause = choose(piece.at_pole, at_pole, (point, volume, cause))
+        point, volume, cause = tree_where(piece.at_pole, at_pole, (point, volume, cause))
     point = point.reshape(shape)
     value = jax.vmap(family.formula)(point, lanes.least)
     log_share = value + volume - masses.roofs + 1e3 * np.finfo(value.dtype).eps * abs(value)
@@ -137,7 +142,7 @@ def _draw(
         made = table.attempt(family, rows, streams.words(_OWN_WORDS, indices, number))
         ends = materialize(is_open & (made.accepted | made.fault.found))
         attempts += jnp.sum(is_open, dtype=jnp.int32)
-        return number + 1, is_open & ~ends, choose(ends, made.fault, endings), attempts
+        return number + 1, is_open & ~ends, tree_where(ends, made.fault, endings), attempts
 
     point, zero, every = family.target.point, jnp.int32(0), jnp.ones_like(is_open)
     points = jnp.zeros((len(indices), *point.shape), point.dtype)
@@ -158,7 +163,7 @@ def serve_in_full(family: Family, streams: Streams, sheet: Sheet, most_steps: An
         draw = take(draws, 0).astype(target.point.dtype)
         ending = tally.fault._replace(point=jnp.where(tally.fault.found, tally.fault.point, draw))
         endings = jax.tree.map(lambda leaf: leaf[None], ending)
-        level = concern(doubts.noise, doubts.on_one_float)
+        level = warning_level(doubts.noise, doubts.on_one_float)
         level = jnp.where(level > 1, level * _CONFIRMED, 0)[None]
         counts = tally.proposed.low, tally.evaluations.low
         return carry[0] + 1, carry[1].written(row, endings, *counts, level)

@@ -16,10 +16,10 @@ from jax import Array
 
 from jaxreject._density.domain import Domain
 from jaxreject._density.family import Family, Row
-from jaxreject._envelopes.cells.alias import TOTAL, Alias, build_alias
-from jaxreject._envelopes.cells.attempts import Weighed
+from jaxreject._envelopes.cells.drawing.alias import TOTAL, Alias, build_alias
+from jaxreject._envelopes.cells.drawing.attempts import WeightedCells
+from jaxreject._envelopes.cells.drawing.table import weigh_cells
 from jaxreject._envelopes.cells.geometry import Cells
-from jaxreject._envelopes.cells.table import weigh_cells
 from jaxreject._envelopes.rows.cover import (
     Cover,
     cover,
@@ -31,18 +31,18 @@ from jaxreject._envelopes.rows.cover import (
 from jaxreject._envelopes.rows.pieces import Piece
 from jaxreject._envelopes.rows.shear import Shear, best_rates
 from jaxreject._envelopes.rows.table import Masses, weigh
-from jaxreject._envelopes.verdict import concern
+from jaxreject._envelopes.verdict import warning_level
 from jaxreject._jax.arrays import (
-    choose,
     default_float,
     default_int,
     is_float,
     step_towards,
     take,
+    tree_where,
     tree_zeros,
 )
-from jaxreject._jax.fences import fenced, materialize
-from jaxreject._jax.loops import cond, while_loop
+from jaxreject._jax.xla.fences import fenced, materialize
+from jaxreject._jax.xla.loops import cond, while_loop
 
 SAMPLED_ROWS = 4096
 _MOST_PARAMETERS = 3
@@ -56,7 +56,7 @@ _FEW_FAILURES = 0.03  # of the buckets: two more rounds would cost more than the
 class Buckets(NamedTuple):
     thresholds: list[Array]  # per parameter, the least value in each interval; then the most in any
     alias: Alias  # a table for each bucket, of its cells' cores and then their caps
-    weighed: Weighed  # bucket by bucket
+    weighed: WeightedCells  # bucket by bucket
     is_usable: Array
     concern: Array  # as the verdict rates its rounding
     shear: Shear
@@ -103,7 +103,7 @@ def make_buckets(family: Family, sample: Row, rows: int) -> Buckets:
         jax.vmap(build_alias)(materialize(units)),
         jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), weighed),
         covered.is_sound & masses.is_sound(most_waste(family) * math.exp(_MOST_DRIFT)),
-        concern(covered.masses.noise, covered.masses.on_one_float),
+        warning_level(covered.masses.noise, covered.masses.on_one_float),
         covered.shear,
         _per_unit(drift, least, most),
         *covered.domains,
@@ -142,7 +142,7 @@ def _cover_boxes(family: Family, least: list[Array], most: list[Array], like: Ro
     def next_round(carry: tuple[Array, Array, _Covered]) -> tuple[Array, Array, _Covered]:
         done, fails, last = carry
         rates = cond(done == 2, lambda: _rates(last, least, near), lambda: last.shear.rates)
-        covered = once(choose(done == 1, near, most), choose(fails, rates, still))
+        covered = once(tree_where(done == 1, near, most), tree_where(fails, rates, still))
         return done + 1, jnp.where(done == 0, ~covered.is_sound | _drifts(covered), fails), covered
 
     def goes_on(carry: tuple[Array, Array, _Covered]) -> Array:
@@ -236,4 +236,4 @@ def _without_drift(covered: _Covered) -> tuple[Cells, Array, Array]:
         slope=jnp.zeros_like(own.slope), top=pieces.upper + size, gap=own.gap + jnp.inf
     )
     is_flat = flat.top + own.log_volume < pieces.mass + off - 1
-    return choose(is_flat, flat, tilted), covered.masses.hidden + size[0], mean
+    return tree_where(is_flat, flat, tilted), covered.masses.hidden + size[0], mean

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import make_root
+from jaxreject._density.cuts import make_root_box
 from jaxreject._density.domain import Domain
 from jaxreject._density.family import Family, Row
 from jaxreject._density.target import Target
-from jaxreject._envelopes.proved.candidates import best_halves
+from jaxreject._envelopes.cells.search.candidates import best_halves
 from jaxreject._envelopes.rows.pieces import Halved, Lanes, Piece, halve, unbounded_root
 from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._envelopes.verdict import ROUGHLY_HIDDEN
-from jaxreject._jax.arrays import choose, take, truncated
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.fences import fenced, materialize
-from jaxreject._jax.loops import while_loop
-from jaxreject._jax.packing import Shelved
+from jaxreject._jax.arrays import take, tree_where, truncate_mantissa
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.fences import fenced, materialize
+from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.packing import PackedRows
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ _BLOCK = 16  # slots read at once. Most lanes use few, so loops stop at the last
 
 
 class Cover(NamedTuple):
-    pieces: Shelved  # slot by slot, and in each slot lane by lane
+    pieces: PackedRows  # slot by slot, and in each slot lane by lane
     used: Array  # slots
     is_unfinished: Array
     is_undefined: Array
@@ -93,7 +93,7 @@ def make_lanes(
     family: Family, least: Row, domain: Domain, most: Row | None = None, shear: Shear | None = None
 ) -> Lanes:
     target = family.target
-    root = jax.vmap(lambda ends: make_root(ends, target.drawn.dtype, target.is_whole))(domain)
+    root = jax.vmap(lambda ends: make_root_box(ends, target.drawn.dtype, target.is_whole))(domain)
     return materialize(Lanes(least, most, shear, domain, root))
 
 
@@ -126,7 +126,7 @@ def cover(family: Family, lanes: Lanes, is_live: Array, waste: float, patience: 
         return (jnp.sum(state.cover.is_unfinished) > patience) & (state.cover.used < slots)
 
     root = unbounded_root(lanes)
-    spare = Shelved.of(_emptied(take(root, own[:1]))).repeated(slots * width)
+    spare = PackedRows.of(_emptied(take(root, own[:1]))).repeated(slots * width)
     start = Cover(spare.overwritten(0, root), jnp.int32(1), is_live, own < 0, lanes.root.low)
     urgency = jnp.full((slots, width), -jnp.inf, root.mass.dtype)
     end = while_loop(goes_on, step, _Covering(start, urgency, urgency[0], 0 * own, 0 * own)).cover
@@ -144,7 +144,9 @@ def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> An
     urgency = jnp.where(is_hunted, jnp.inf, _urgency(halved, weight, old.used < _WARY_STEPS))
     found = halved.is_undefined.reshape(-1, tries) & old.is_unfinished[:, None]
     place = jnp.argmax(found, axis=1) + tries * jnp.arange(old.width)
-    undefined = choose(old.is_undefined, old[3:], (found.any(axis=1), take(halved.probe, place)))
+    undefined = tree_where(
+        old.is_undefined, old[3:], (found.any(axis=1), take(halved.probe, place))
+    )
     pieces = halved.pieces
     if tries > 2:
         costs = jnp.fmax(halved.waste, jnp.where(pieces.at_pole, -jnp.inf, pieces.hidden + weight))
@@ -155,7 +157,7 @@ def _best(halved: Halved, parents: Piece, state: _Covering, weight: float) -> An
         pieces, urgency, is_hunted = take((pieces, urgency, is_hunted), best)
     first, second = (jax.tree.map(lambda leaf, i=i: leaf[i::2], pieces) for i in (0, 1))
     cores = _exchanged(state.cores, parents.core[::tries], first.core, second.core)
-    second = choose(old.is_unfinished, second, _emptied(second))
+    second = tree_where(old.is_unfinished, second, _emptied(second))
     hunts = state.hunts + jnp.sum(is_hunted.reshape(-1, 2), axis=1, dtype=jnp.int32)
     if tries == 2:  # a long hunt is for a wall that the bounds will show once it is passed
         gives_up = halved.is_baffling.reshape(-1, 2).any(axis=1) & (hunts >= _MOST_HUNTS)
@@ -173,7 +175,7 @@ def _urgency(halved: Halved, weight: float, is_wary: Array) -> Array:
     can_cut = (pieces.upper > -jnp.inf) & jnp.any(pieces.cells.high > pieces.cells.low, axis=1)
     urgency = halved.waste + jnp.where(halved.may_be_nan & is_wary, _SUSPICION, 0)
     urgency = jnp.fmax(urgency, jnp.where(can_cut, pieces.hidden + weight, -jnp.inf))
-    return truncated(urgency, 40)
+    return truncate_mantissa(urgency, 40)
 
 
 def _exchanged(total: Array, leaving: Array, *joining: Array) -> Array:
@@ -192,7 +194,7 @@ def greatest_in_block(so_far: Any, first_slot: Array, values: Array) -> tuple[Ar
     """Carry each lane's greatest value, and the first slot that has it, past one more block."""
     if len(values) > _BLOCK:
         places = first_slot + jnp.argmax(values, axis=0).astype(jnp.int32)
-        return choose(values.max(axis=0) > so_far[0], (values.max(axis=0), places), so_far)
+        return tree_where(values.max(axis=0) > so_far[0], (values.max(axis=0), places), so_far)
     greatest, place = so_far
     for offset, value in enumerate(values):  # XLA's own argmax does not vectorise
         place = jnp.where(value > greatest, first_slot + offset, place)

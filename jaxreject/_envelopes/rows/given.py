@@ -18,22 +18,22 @@ from jaxreject._density.tracing import Traced
 from jaxreject._engine.acceptance import accept
 from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
-from jaxreject._engine.queue import Attempts, Rows, Schedule, Serving, empty_queue, settle
-from jaxreject._envelopes.scaled.envelope import ScaledProposal
+from jaxreject._engine.queue import Attempts, QueueOutput, QueueState, Schedule, empty_queue, settle
+from jaxreject._envelopes.proposal import ScaledProposal
 from jaxreject._jax.arrays import (
     PyTree,
-    blank,
-    choose,
     detach,
+    invalid_points,
     power_of_two_above,
     take,
+    tree_where,
 )
-from jaxreject._jax.compiling import compiled_hot, is_eager
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.fences import fenced_vmap, materialize
 from jaxreject._jax.pytrees import Struct, static
-from jaxreject._jax.ranks import Ranks
-from jaxreject._jax.words import Source, Words
+from jaxreject._jax.random import HashKey, RandomWords
+from jaxreject._jax.xla.compiling import compiled_for_speed, is_eager
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.fences import fenced_vmap, materialize
+from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._result import Result, make_result
 from jaxreject._status import Cause, Fault, Guarantee
 
@@ -45,7 +45,7 @@ _FIRST_OPERATIONS = 1 << 32  # a fraction of a second; a longer call compiles a 
 class _Queue(NamedTuple):
     causes: Array
     pending: Ranks
-    state: Serving
+    state: QueueState
 
 
 class GivenRows(Struct):
@@ -75,21 +75,21 @@ def draw_given(problem: GivenRows, key: Array, limit: int) -> Result:
     return _run(detach(problem), key, np.int32(limit), None, rows=rows)[0]
 
 
-def _attempt(problem: GivenRows, source: Source, rows: Array, numbers: Array) -> Attempts:
+def _attempt(problem: GivenRows, source: HashKey, rows: Array, numbers: Array) -> Attempts:
     def propose(row: Array, number: Array) -> PyTree:
-        return problem.at(row)[1].proposal._draw(Words(source.fork(0), row, number))
+        return problem.at(row)[1].proposal._draw(RandomWords(source.fork(0), row, number))
 
     def judge(row: Array, point: PyTree) -> tuple[Fault, Array]:
         target, envelope = problem.at(row)
         fault = ratio_fault(point, envelope.log_ratio(target, point), Cause.ABOVE_BOUND)
         inside = jnp.array(True) if target.domain is None else target.domain.contains(point)
         unusable = envelope.known_fault(target)
-        cause, amount = choose(unusable.found, unusable[::2], fault[::2])
+        cause, amount = tree_where(unusable.found, unusable[::2], fault[::2])
         return Fault(cause, None, amount), inside
 
     points = fenced_vmap(propose)(rows, numbers)
     fault, inside = jax.vmap(judge)(rows, points)
-    accepted = accept(Words(source.fork(1), rows, numbers), fault.amount) & ~fault.found
+    accepted = accept(RandomWords(source.fork(1), rows, numbers), fault.amount) & ~fault.found
     return Attempts(fault._replace(point=points), accepted, inside)
 
 
@@ -108,23 +108,23 @@ def _pool(rows: int) -> int:
     return min(max(power_of_two_above(rows / 16), 16), 1 << 17 if on_accelerator() else 2048)
 
 
-@compiled_hot
+@compiled_for_speed
 def _run(
     problem: GivenRows, key: Array, limit: Array, most_steps: Array | None, *, rows: int
 ) -> tuple[Result, _Queue | None]:
     point = problem.family.target.point
     if rows == 0:
-        nothing = Outcome(blank(point, 0), Tally.of(fault=Fault.none(point)))
+        nothing = Outcome(invalid_points(point, 0), Tally.of(fault=Fault.none(point)))
         causes = jnp.zeros(0, jnp.int32)
         return make_result(nothing, problem.guarantee, np.nan, jnp.zeros(()), causes=causes), None
     index = jnp.arange(rows, dtype=jnp.int32)
-    first = _attempt(problem, Source.from_key(key), index, jnp.zeros_like(index))
+    first = _attempt(problem, HashKey.from_key(key), index, jnp.zeros_like(index))
     accepted, failed = materialize((first.accepted, first.fault.found))
 
     faulty_row = jnp.min(jnp.where(failed, index, rows))
     fault = take(first.fault, jnp.minimum(faulty_row, rows - 1))
     tally = Tally.of(jnp.sum(accepted), rows, jnp.sum(first.evaluated), fault=fault)
-    samples = choose(accepted, first.fault.point, blank(point, rows))
+    samples = tree_where(accepted, first.fault.point, invalid_points(point, rows))
     state = empty_queue(_pool(rows), tally, faulty_row)
     queue = _Queue(first.fault.cause, Ranks.of(~accepted & ~failed), state)
     return _serve(problem, key, limit, most_steps, samples, queue)
@@ -139,10 +139,10 @@ def _serve(
     queue: _Queue,
 ) -> tuple[Result, _Queue | None]:
     rows = len(queue.causes)
-    attempt = functools.partial(_attempt, problem, Source.from_key(key))
+    attempt = functools.partial(_attempt, problem, HashKey.from_key(key))
     schedule = Schedule(_pool(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
     output, state = settle(
-        attempt, Rows(samples, queue.causes), queue.pending, queue.state, schedule
+        attempt, QueueOutput(samples, queue.causes), queue.pending, queue.state, schedule
     )
     assert output.causes is not None
     faulty = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0]
@@ -152,4 +152,4 @@ def _serve(
     return result, None if most_steps is None else _Queue(output.causes, queue.pending, state)
 
 
-_go_on = compiled_hot(_serve)
+_go_on = compiled_for_speed(_serve)

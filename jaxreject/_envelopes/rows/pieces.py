@@ -14,18 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import Root, finest_width, magnitudes
+from jaxreject._density.cuts import RootBox, finest_width, magnitudes
 from jaxreject._density.domain import Domain
 from jaxreject._density.family import Family, Row
-from jaxreject._envelopes.cells.geometry import Cells, Kind
-from jaxreject._envelopes.proved.candidates import Candidates, halves
-from jaxreject._envelopes.proved.roofs import tightest_cells
-from jaxreject._envelopes.proved.survey import is_excused, is_wide, log_volume_beyond, sibling
+from jaxreject._envelopes.cells.geometry import CellKind, Cells
+from jaxreject._envelopes.cells.search.candidates import Candidates, halves
+from jaxreject._envelopes.cells.search.survey import (
+    is_nan_at_edge,
+    is_wide,
+    log_volume_beyond,
+    sibling,
+)
+from jaxreject._envelopes.cells.search.upper_bounds import tightest_cells
 from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._intervals import Enclosure, enclose
-from jaxreject._jax.arrays import choose, default_float, is_float, tree_zeros
-from jaxreject._jax.fences import fenced
-from jaxreject._jax.loops import cond
+from jaxreject._jax.arrays import default_float, is_float, tree_where, tree_zeros
+from jaxreject._jax.xla.fences import fenced
+from jaxreject._jax.xla.loops import cond
 
 _INSET = 2.0**-12  # of a cell: probes stay off its faces, where 0 / 0 is harmless
 
@@ -37,7 +42,7 @@ class Lanes(NamedTuple):
     most: Row | None  # the far corner of a box of rows
     shear: Shear | None  # with a box of rows
     domain: Domain  # flat, in the cells' frame, and holding that of every row in the lane
-    root: Root
+    root: RootBox
 
 
 class Piece(NamedTuple):
@@ -122,7 +127,7 @@ def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
     gap = jnp.where(bounds.may_be_nan, jnp.inf, jnp.fmin(bounds.upper - bounds.lower, jnp.inf))
     flat = cells._replace(slope=jnp.zeros_like(slope), top=bounds.upper, gap=gap)
     is_flat = bounds.upper + cells.log_volume < cells.log_mass()
-    return choose(is_flat, (flat, jnp.zeros_like(drift)), (cells, drift))
+    return tree_where(is_flat, (flat, jnp.zeros_like(drift)), (cells, drift))
 
 
 def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[Array, Array]:
@@ -155,7 +160,7 @@ def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[
 
     sides = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)[: 2 if lanes.most is None else 4]
     failed, points = jax.vmap(probe)(sides)
-    return jnp.mean(failed, axis=0, dtype=jnp.float32), choose(failed[0], points[0], points[1])
+    return jnp.mean(failed, axis=0, dtype=jnp.float32), tree_where(failed[0], points[0], points[1])
 
 
 @fenced
@@ -188,14 +193,14 @@ def _surveyed(
     hidden = jnp.where(new.collapsed, jnp.inf, jnp.where(new.is_repeat, -jnp.inf, hidden))
 
     is_out = at_pole | new.is_repeat | new.collapsed
-    kind = jnp.where(is_broken, Kind.EDGE.value, Kind.PLAIN.value).astype(jnp.int32)
+    kind = jnp.where(is_broken, CellKind.EDGE.value, CellKind.PLAIN.value).astype(jnp.int32)
     cells = cells._replace(top=jnp.where(is_out, -jnp.inf, cells.top), kind=kind)
     cuts, mass = parents.cuts + new.halvings, cells.log_mass()
     upper = jnp.where(is_out, -jnp.inf, upper)
     pieces = Piece(cells, mass, jnp.fmax(hidden, -jnp.inf), beside, at_pole, cuts, drift, upper)
 
     is_final = is_out | new.is_point
-    has_excuse = is_excused(family.target, lanes.root, bounds, probe)
+    has_excuse = is_nan_at_edge(family.target, lanes.root, bounds, probe)
     is_void = (upper == -jnp.inf) | (bounds.lower == jnp.inf) | new.is_point
     return Halved(
         pieces,

@@ -20,23 +20,23 @@ from jaxreject._density.target import Target
 from jaxreject._engine.devices import replicate, row_axes, shard_count
 from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome
-from jaxreject._envelopes.proved.build import prove_envelope
-from jaxreject._envelopes.proved.refinement import default_capacity
+from jaxreject._envelopes.cells.search.build import prove_envelope
+from jaxreject._envelopes.cells.search.refinement import default_capacity
 from jaxreject._envelopes.rows.alone import serve_alone, serve_in_full
 from jaxreject._envelopes.rows.buckets import SAMPLED_ROWS, can_share, make_buckets
+from jaxreject._envelopes.rows.output import NO_ROW, Concern, Sheet, Stage, Streams
 from jaxreject._envelopes.rows.shared import concerns_of, serve_from_buckets
-from jaxreject._envelopes.rows.sheet import NO_ROW, Concern, Sheet, Stage, Streams
-from jaxreject._envelopes.verdict import warn_of_doubts
+from jaxreject._envelopes.verdict import warn_if_marginal
 from jaxreject._intervals import UnsupportedPrimitive
-from jaxreject._jax.arrays import choose, take, tree_zeros
-from jaxreject._jax.compiling import (
+from jaxreject._jax.arrays import take, tree_where, tree_zeros
+from jaxreject._jax.random import HashKey
+from jaxreject._jax.xla.compiling import (
     compiled,
-    compiled_hot,
-    compiled_plainly,
-    compiled_quickly,
+    compiled_for_speed,
+    compiled_with_low_effort,
+    compiled_with_medium_effort,
     is_eager,
 )
-from jaxreject._jax.words import Source
 from jaxreject._result import Result, make_result
 from jaxreject._status import Guarantee
 
@@ -60,10 +60,10 @@ def draw_each(family: Family, key: Array, sharding: NamedSharding | None) -> Res
 def _warn_of_row(family: Family, row: Array) -> None:
     """As `from_density` would, since the rows' own measurements are too rough to quote."""
     target = jax.device_get(_target_of(family, row))
-    warn_of_doubts(target, prove_envelope(target, capacity=default_capacity(target))[1])
+    warn_if_marginal(target, prove_envelope(target, capacity=default_capacity(target))[1])
 
 
-@compiled_quickly
+@compiled_with_low_effort
 def _target_of(family: Family, row: Array) -> Target:
     return family.given(family.take(row))
 
@@ -81,20 +81,20 @@ def _in_slices(family: Family, key: Array) -> tuple[Result, Concern]:
 
 
 def _streams(key: Array, first_row: Any = 0) -> Streams:
-    return Streams(Source.from_key(key), first_row)
+    return Streams(HashKey.from_key(key), first_row)
 
 
-@compiled_hot
+@compiled_for_speed
 def _begin(family: Family, key: Array) -> Sheet:
     return _shared(family, _streams(key), family.size, ())
 
 
-@compiled_hot
+@compiled_for_speed
 def _alone(family: Family, key: Array, sheet: Sheet, steps: Array) -> Sheet:
     return serve_alone(family, _streams(key), sheet, steps)
 
 
-@compiled_plainly
+@compiled_with_medium_effort
 def _in_full(family: Family, key: Array, sheet: Sheet, steps: Array) -> Sheet:
     return serve_in_full(family, _streams(key), sheet, steps)
 
@@ -104,7 +104,7 @@ def _is_waiting(causes: Array, last: Array) -> Array:
     return jnp.any((causes < 0) & (causes >= last))
 
 
-@compiled_quickly
+@compiled_with_low_effort
 def _nothing(family: Family) -> Result:
     return _result(family, Sheet.empty(family.target, 0), jnp.zeros(()))
 
@@ -120,7 +120,7 @@ def _at_once(family: Family, key: Array) -> Result:
     return _result(family, sheet, _value_at_fault(family, sheet))
 
 
-@compiled_hot
+@compiled_for_speed
 def _on_devices(family: Family, key: Array, *, sharding: NamedSharding) -> tuple[Result, Concern]:
     """Each device serves its own rows. All build the same buckets, from one sample of the rows."""
     axes, rows = row_axes(sharding), family.size
@@ -179,7 +179,7 @@ def _sample(
     entries = take(family.columns, jnp.clip(places, 0, family.size - 1))
     if axes:
         is_own = (places >= 0) & (places < family.size)
-        entries = lax.psum(choose(is_own, entries, tree_zeros(entries)), axes)
+        entries = lax.psum(tree_where(is_own, entries, tree_zeros(entries)), axes)
     return family.opened(entries), jnp.asarray(places, jnp.int32)
 
 

@@ -15,24 +15,24 @@ from jax import Array, lax
 from jaxreject._density.cuts import finest_width
 from jaxreject._density.family import Family, Row
 from jaxreject._engine.outcome import Tally
-from jaxreject._engine.queue import Attempts, Rows, Schedule, empty_queue, settle
-from jaxreject._envelopes.cells.attempts import Weighed
+from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, settle
+from jaxreject._envelopes.cells.drawing.attempts import WeightedCells
 from jaxreject._envelopes.rows.buckets import Buckets, parameters_of
 from jaxreject._envelopes.rows.cover import flat_domains
-from jaxreject._envelopes.rows.sheet import Sheet, Stage, Streams
+from jaxreject._envelopes.rows.output import Sheet, Stage, Streams
 from jaxreject._envelopes.rows.table import attempt_in
 from jaxreject._jax.arrays import (
-    blank,
-    choose,
+    invalid_points,
     is_float,
     power_of_two_above,
     take,
+    tree_where,
 )
-from jaxreject._jax.device import on_accelerator
-from jaxreject._jax.fences import fenced, materialize
-from jaxreject._jax.loops import cond, while_loop
-from jaxreject._jax.ranks import Ranks, count_at_most
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.fences import fenced, materialize
+from jaxreject._jax.xla.loops import cond, while_loop
+from jaxreject._jax.xla.ranks import Ranks, count_at_most
 from jaxreject._status import Cause
 
 _SHARED_WORDS = 0
@@ -62,7 +62,7 @@ def concerns_of(buckets: Buckets, family: Family, rows: Row) -> Array:
     return jnp.where(is_served, take(buckets.concern, bucket), 0)
 
 
-def _pick(buckets: Buckets, bucket: Array, words: Words) -> tuple[Weighed, Array]:
+def _pick(buckets: Buckets, bucket: Array, words: RandomWords) -> tuple[WeightedCells, Array]:
     """A cell of each bucket, and whether the proposal is from its core."""
     slots = buckets.alias.columns.shape[1] // 2
     entry = fenced(buckets.alias.pick)(materialize(words.bits()), bucket)
@@ -99,7 +99,7 @@ def _shortcut(
         points = cells.draw(words)
     states = materialize(jnp.where(is_served, jnp.where(is_drawn, 0, _OPEN), _UNSERVED))
     draws = points.astype(drawn.dtype).reshape(-1, *drawn.shape)
-    return choose(states == 0, draws, blank(draws)), states.astype(jnp.int32)
+    return tree_where(states == 0, draws, invalid_points(draws)), states.astype(jnp.int32)
 
 
 def serve_from_buckets(buckets: Buckets, family: Family, streams: Streams, sheet: Sheet) -> Sheet:
@@ -119,7 +119,7 @@ def serve_from_buckets(buckets: Buckets, family: Family, streams: Streams, sheet
         pool = min(power_of_two_above(family.size / 64), 1 << 17 if on_accelerator() else 4096)
         output, end = settle(
             functools.partial(_attempt, buckets, family, streams),
-            Rows(samples, states),
+            QueueOutput(samples, states),
             Ranks.of(states == _OPEN),
             empty_queue(pool, Tally.of(settled, settled, fault=sheet.tally.fault)),
             Schedule(pool, 1, 0, _MOST_ATTEMPTS, passes_on=True),
@@ -129,7 +129,7 @@ def serve_from_buckets(buckets: Buckets, family: Family, streams: Streams, sheet
         causes = jnp.where(is_left, Stage.OWN_CELLS.value, output.causes).astype(jnp.int32)
         # One violation puts in doubt every draw that was made under the shared envelopes.
         is_violated = jnp.any(causes == Cause.OUTSIDE_CELL_BOUNDS.value)
-        samples = choose(is_violated, blank(output.samples), output.samples)
+        samples = tree_where(is_violated, invalid_points(output.samples), output.samples)
         causes = jnp.where(is_violated, Cause.OUTSIDE_CELL_BOUNDS.value, causes)
         accepted = jax.tree.map(lambda word: jnp.where(is_violated, 0, word), end.tally.accepted)
         tally = end.tally._replace(accepted=accepted)

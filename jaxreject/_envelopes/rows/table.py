@@ -18,18 +18,23 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._engine.outcome import ratio_fault
 from jaxreject._engine.queue import Attempts
-from jaxreject._envelopes.cells.alias import TOTAL
-from jaxreject._envelopes.cells.attempts import Weighed, is_rounded, log_ratios, on_the_support
+from jaxreject._envelopes.cells.drawing.alias import TOTAL
+from jaxreject._envelopes.cells.drawing.attempts import (
+    WeightedCells,
+    is_rounded,
+    log_ratios,
+    on_the_support,
+)
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.rows.cover import Cover, greatest_in_block
 from jaxreject._envelopes.rows.pieces import Lanes, Piece
 from jaxreject._envelopes.rows.shear import Shear
 from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
-from jaxreject._envelopes.verdict import data_noise, has_float32_data, last_digits, surely_passes
+from jaxreject._envelopes.verdict import data_noise, has_float32_data, least_noise, surely_passes
 from jaxreject._jax.arrays import default_float, is_float, take
-from jaxreject._jax.fences import fenced, materialize
-from jaxreject._jax.ranks import search
-from jaxreject._jax.words import Words
+from jaxreject._jax.random import RandomWords
+from jaxreject._jax.xla.fences import fenced, materialize
+from jaxreject._jax.xla.ranks import search
 from jaxreject._status import Cause
 
 _CELLS_FOR_DATA, _CELLS_FOR_UNDERFLOW = 4, 32  # the heaviest of each lane, at two points each
@@ -80,7 +85,7 @@ def weigh(family: Family, lanes: Lanes, cover: Cover) -> Masses:
     )
     noise, underflow = _at_points(family, lanes, cover)
     hidden = jnp.fmax(jnp.maximum(lost, hidden), cores + jnp.log(underflow))
-    return Masses(roofs, cores, hidden, on_floats, slot, jnp.fmax(noise, last_digits(cores)))
+    return Masses(roofs, cores, hidden, on_floats, slot, jnp.fmax(noise, least_noise(cores)))
 
 
 def _at_points(family: Family, lanes: Lanes, cover: Cover) -> tuple[Array, Array]:
@@ -141,13 +146,15 @@ class RowTable(NamedTuple):
         ends = cover.fold(add, (ends, jnp.zeros(cover.width, jnp.uint32)))[0]
         return RowTable(cover, ends.ravel(), log_unit)
 
-    def attempt(self, family: Family, rows: Row, words: Words) -> Attempts:
+    def attempt(self, family: Family, rows: Row, words: RandomWords) -> Attempts:
         """One in each lane."""
         lanes = jnp.arange(self.cover.width, dtype=jnp.int32)
         slot, units = self._pick(lanes, materialize(words.bits() >> 1))
         piece = self.cover.at(slot, lanes)
         weight = jnp.where(units > 0, jnp.exp(piece.mass - self.log_unit), 0)
-        chosen = Weighed(piece.cells, weight, jnp.zeros_like(weight), units.astype(weight.dtype))
+        chosen = WeightedCells(
+            piece.cells, weight, jnp.zeros_like(weight), units.astype(weight.dtype)
+        )
         return attempt_in(family, rows, chosen, False, words)
 
     @fenced
@@ -172,9 +179,9 @@ class RowTable(NamedTuple):
 def attempt_in(
     family: Family,
     rows: Row,
-    chosen: Weighed,
+    chosen: WeightedCells,
     in_core: Any,
-    words: Words,
+    words: RandomWords,
     shear: Shear | None = None,
     shifts: Any = 0.0,
 ) -> Attempts:

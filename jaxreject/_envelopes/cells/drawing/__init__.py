@@ -1,0 +1,1 @@
+"""Drawing from a fixed set of cells."""

@@ -1,1 +1,0 @@
-"""A proposal times a bound, with the searches for either."""

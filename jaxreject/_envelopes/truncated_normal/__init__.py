@@ -1,0 +1,1 @@
+"""A normal law on a box."""

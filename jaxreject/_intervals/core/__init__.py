@@ -1,0 +1,1 @@
+"""The interval, its first-order form, and outward rounding."""

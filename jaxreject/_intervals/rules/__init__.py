@@ -1,0 +1,1 @@
+"""Interval rules: one file for each family of primitives."""

@@ -1,0 +1,1 @@
+"""Interval rules for special functions."""

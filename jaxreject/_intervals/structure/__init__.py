@@ -1,0 +1,1 @@
+"""What a formula's graph shows: dependence, terms and degree."""

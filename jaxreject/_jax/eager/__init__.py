@@ -1,0 +1,1 @@
+"""What an eager call on a CPU uses in place of one compiled program."""

@@ -1,0 +1,253 @@
+"""Run a jaxpr in NumPy.
+
+XLA takes about 20 ms to compile each kernel, and a search has hundreds, which run for milliseconds
+in all. So an eager search on the CPU is traced as usual and then interpreted. A jaxpr becomes a
+flat list of NumPy calls: inner calls are inlined, constants are folded, broadcasts are put off, and
+repeated or unused work is dropped. An equation without a rule goes to XLA alone.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreject._jax.eager.numpy_rules import ELEMENTWISE, SHAPED, Function, Operation, in_numpy
+from jaxreject._jax.pytrees import StaticObject
+from jaxreject._jax.tracing.jaxprs import (
+    CALLS,
+    bind,
+    called_jaxpr,
+    open_jaxpr,
+    replay,
+    scan_carries,
+)
+from jaxreject._jax.tracing.merging import Merger
+from jaxreject._jax.xla.cache import cached_program
+from jaxreject._jax.xla.compiling import LOW_EFFORT, jit_with
+
+# Given a call, the function to run in its place, or None to inline it.
+Linker = Callable[[Any], Function | None]
+
+_IDENTITIES = {"copy", "copy_p", "optimization_barrier", "stop_gradient"}
+
+
+class _Stored(NamedTuple):
+    slot: int
+    shape: tuple[int, ...]  # of what is stored, which broadcasts to the shape in the jaxpr
+
+
+class _Instruction(NamedTuple):
+    function: Function
+    reads: tuple[int, ...]
+    writes: Any  # a slot, or a tuple of them if the function returns several values
+
+
+def to_host(value: Any) -> Any:
+    """As a NumPy array, which on the CPU shares its memory. Keys stay as they are."""
+    is_key = isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype)
+    return value if is_key else np.asarray(value)
+
+
+class Script:
+    """A jaxpr as a function of NumPy arrays. Call it with NumPy's warnings off."""
+
+    def __init__(self, closed: Any, link: Linker) -> None:
+        writer = _Writer(link)
+        inputs = [writer.fresh(var.aval.shape) for var in open_jaxpr(closed).invars]
+        with np.errstate(all="ignore"):
+            results = zip(writer.inline(closed, inputs), open_jaxpr(closed).outvars, strict=True)
+            outputs = [writer.whole(value, atom.aval.shape).slot for value, atom in results]
+        self._steps, self._memory, self._outputs = _allocate(writer, len(inputs), outputs)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        memory = [*inputs, *self._memory]
+        for function, reads, writes in self._steps:
+            if len(reads) == 2:
+                result = function(memory[reads[0]], memory[reads[1]])
+            elif len(reads) == 1:
+                result = function(memory[reads[0]])
+            else:
+                result = function(*[memory[slot] for slot in reads])
+            if type(writes) is int:
+                memory[writes] = result
+            else:
+                for slot, value in zip(writes, result, strict=True):
+                    memory[slot] = value
+        return [memory[slot] for slot in self._outputs]
+
+
+class _Writer:
+    def __init__(self, link: Linker) -> None:
+        self.link = link
+        self.steps: list[_Instruction] = []
+        self.constants: dict[int, Any] = {}
+        self.merger: Merger[_Stored] = Merger()
+        self.slots = 0
+
+    def fresh(self, shape: tuple[int, ...]) -> _Stored:
+        self.slots += 1
+        return _Stored(self.slots - 1, shape)
+
+    def constant(self, value: Any, aval: Any) -> _Stored:
+        value = np.asarray(value, aval.dtype) if isinstance(aval.dtype, np.dtype) else value
+        key = (
+            (value.dtype, value.tobytes()) if type(value) is np.ndarray and not value.ndim else None
+        )
+        return self.emit(key, lambda: value, (), value.shape)
+
+    def emit(
+        self, key: Hashable, function: Function, operands: Sequence[_Stored], shape: tuple[int, ...]
+    ) -> _Stored:
+        """One result. Calls with the same `key` and operands share it, unless that is None."""
+        reads = tuple([operand.slot for operand in operands])
+
+        def add_step() -> _Stored:
+            result = self.fresh(shape)
+            if all(slot in self.constants for slot in reads):
+                self.constants[result.slot] = to_host(function(*map(self.constants.get, reads)))
+            else:
+                self.steps.append(_Instruction(function, reads, result.slot))
+            return result
+
+        return self.merger.result(key, reads, add_step)
+
+    def whole(self, value: _Stored, shape: tuple[int, ...]) -> _Stored:
+        if value.shape == shape:
+            return value
+        return self.emit(("whole", shape), functools.partial(_spread, shape), [value], shape)
+
+    def inline(self, closed: Any, inputs: Sequence[_Stored]) -> list[_Stored]:
+        return replay(closed, inputs, self.apply, self.constant)
+
+    def apply(self, eqn: Any, operands: list[_Stored]) -> Sequence[_Stored]:
+        op, function = eqn.primitive.name, None
+        if op in _IDENTITIES or (op == "convert_element_type" and _keeps_dtype(eqn)):
+            return operands
+        if op == "broadcast_in_dim":
+            return [self._aligned(eqn, operands[0])]
+        if op in CALLS and (function := self.link(eqn)) is None:
+            return self.inline(called_jaxpr(eqn), operands)
+        outputs = [var.aval for var in eqn.outvars] or [None]
+        operation = Operation(op, eqn.params, [atom.aval for atom in eqn.invars], outputs[0])
+        if op in ELEMENTWISE and (function := in_numpy(operation, ELEMENTWISE)):
+            shapes = {operand.shape for operand in operands} - {()}
+            shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+            return [self.emit(_key(eqn), function, operands, shape)]
+        operands = [self.whole(x, a.aval.shape) for x, a in zip(operands, eqn.invars, strict=True)]
+        if op in _CONTROL:
+            function = _CONTROL[op](eqn, self.link)
+        elif op in SHAPED:
+            function = in_numpy(operation, SHAPED)
+            if function and not eqn.primitive.multiple_results:
+                return [self.emit(_key(eqn), function, operands, eqn.outvars[0].aval.shape)]
+        results = [self.fresh(var.aval.shape) for var in eqn.outvars]
+        reads, writes = (tuple(value.slot for value in side) for side in (operands, results))
+        self.steps.append(_Instruction(function or _by_xla(eqn), reads, writes))
+        return results
+
+    def _aligned(self, eqn: Any, value: _Stored) -> _Stored:
+        """With axes of length 1 added, which is all that NumPy needs in order to broadcast."""
+        if not value.shape:
+            return value
+        sizes = dict(zip(eqn.params["broadcast_dimensions"], value.shape, strict=True))
+        shape = tuple(sizes.get(axis, 1) for axis in range(len(eqn.params["shape"])))
+        return self.emit(("aligned", shape), lambda x: x.reshape(shape), [value], shape)
+
+
+def _spread(shape: tuple[int, ...], value: Any) -> Any:
+    """A copy, which at these sizes is several times as fast as `np.broadcast_to`."""
+    result = np.empty(shape, value.dtype)
+    result[...] = value
+    return result
+
+
+def _keeps_dtype(eqn: Any) -> bool:
+    return eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
+
+
+def _key(eqn: Any) -> tuple[Any, Any]:
+    return eqn.primitive, tuple(eqn.params.items())
+
+
+def _by_xla(eqn: Any) -> Function:
+    primitive, params = eqn.primitive, eqn.params
+    make = functools.partial(jit_with, LOW_EFFORT, lambda *xs: bind(primitive, params, xs))
+    jitted = cached_program(StaticObject(_key(eqn)), make, weight=0.05)
+    return lambda *operands: list(map(to_host, jitted(*operands)))
+
+
+def _allocate(
+    writer: _Writer, inputs: int, outputs: list[int]
+) -> tuple[list[_Instruction], list[Any], list[int]]:
+    """Drop unused steps, and reuse the slots of dead values so that their memory is freed."""
+    places = {slot: slot for slot in range(inputs)}
+    memory: list[Any] = []
+    free: list[int] = []
+
+    def place(slot: int) -> int:
+        if slot not in places:
+            if free and slot not in writer.constants:
+                places[slot] = free.pop()
+            else:
+                places[slot] = inputs + len(memory)
+                memory.append(writer.constants.get(slot))
+        return places[slot]
+
+    outputs, steps = list(map(place, outputs)), []
+    for function, reads, writes in reversed(writer.steps):
+        slots = writes if isinstance(writes, tuple) else (writes,)
+        if any(slot in places for slot in slots):
+            written = tuple(map(place, slots))
+            free.extend(written)
+            written_to = written if isinstance(writes, tuple) else written[0]
+            steps.append(_Instruction(function, tuple(map(place, reads)), written_to))
+    return steps[::-1], memory, outputs
+
+
+def _while(eqn: Any, link: Linker) -> Function | None:
+    if eqn.params["cond_jaxpr"].out_avals[0].shape:  # under `vmap`, with a predicate for each lane
+        return None
+    proceed, body = (Script(eqn.params[name], link) for name in ("cond_jaxpr", "body_jaxpr"))
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+
+    def run(*operands: Any) -> Sequence[Any]:
+        carry: Sequence[Any] = operands[second:]
+        while proceed(*operands[:first], *carry)[0]:
+            carry = body(*operands[first:second], *carry)
+        return carry
+
+    return run
+
+
+def _cond(eqn: Any, link: Linker) -> Function:
+    branches = [Script(branch, link) for branch in eqn.params["branches"]]
+    return lambda index, *operands: branches[min(max(int(index), 0), len(branches) - 1)](*operands)
+
+
+def _scan(eqn: Any, link: Linker) -> Function:
+    body, carried = Script(eqn.params["jaxpr"], link), scan_carries(eqn)
+    steps = range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]
+    count = carried.stop - carried.start
+
+    def run(*operands: Any) -> list[Any]:
+        carry = list(operands[carried])
+        stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[count:]]
+        for step in steps:
+            row = [operand[step] for operand in operands[carried.stop :]]
+            results = body(*operands[: carried.start], *carry, *row)
+            carry = results[:count]
+            for stack, result in zip(stacks, results[count:], strict=True):
+                stack[step] = result
+        return carry + stacks
+
+    return run
+
+
+_CONTROL: dict[str, Callable[[Any, Linker], Function | None]] = {
+    "while": _while,
+    "cond": _cond,
+    "scan": _scan,
+}

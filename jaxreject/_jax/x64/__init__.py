@@ -1,0 +1,1 @@
+"""Float64 work for a caller whose default is float32."""

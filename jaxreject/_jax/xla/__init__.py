@@ -1,0 +1,1 @@
+"""The device, compiling, and code shaped so that XLA compiles it well."""

@@ -1,0 +1,132 @@
+"""`jax.jit` for the library's top-level programs.
+
+Beyond `jax.jit`, `compiled` keeps its programs in the bounded cache, opens sealed 64-bit arguments,
+and chooses how hard XLA works on an eager call.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from jaxreject._jax.pytrees import flatten
+from jaxreject._jax.x64.bridge import call_with_x64, from_raw_bits, has_x64, needs_x64, to_raw_bits
+from jaxreject._jax.xla import device
+from jaxreject._jax.xla.cache import cached_program
+from jaxreject._jax.xla.debugging import with_checks_off
+from jaxreject._jax.xla.meshes import mesh_made_explicit
+
+T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
+
+# XLA stops at 256 bits unless asked. Where the processor has 512, sampling gains about a fifth.
+WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
+ONE_CORE: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# Compiles two or three times as fast, into code that is several times slower.
+LOW_EFFORT: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+# Nearly as fast as the default, at up to half the time to compile.
+MEDIUM_EFFORT: Options = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+
+
+def compiled(function: Callable[..., T], eager_effort: Options = ()) -> Callable[..., T]:
+    """Keyword arguments are static.
+
+    Sealed arguments arrive opened. If one needs x64, it is on and the results are sealed.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        (leaves, structure), effort = flatten(args), eager_effort if is_eager() else ()
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        key = (function, structure, shapes, effort, has_x64(), *options.items())
+        return cached_program(key, lambda: _Compiled(Flat(function, args, options), effort))(leaves)
+
+    return call
+
+
+def compiled_for_speed(function: Callable[..., T]) -> Callable[..., T]:
+    """With wide vectors when it is called eagerly, the only place that takes options."""
+    return compiled(function, WIDE_VECTORS)
+
+
+def compiled_with_medium_effort(function: Callable[..., T]) -> Callable[..., T]:
+    """For a long program that is seldom run twice."""
+    return compiled(function, MEDIUM_EFFORT)
+
+
+def compiled_with_low_effort(function: Callable[..., T]) -> Callable[..., T]:
+    """For work too small to be worth optimising."""
+    return compiled(function, LOW_EFFORT)
+
+
+class Flat:
+    """A function from leaves to leaves, for arguments of one structure."""
+
+    def __init__(self, function: Any, args: Any, options: Any) -> None:
+        structure = flatten(args)[1]
+        output: list[Any] = []
+        widens = needs_x64(args) and not has_x64()
+
+        def flat(*leaves: Any) -> list[Any]:
+            with jax.numpy_dtype_promotion("standard"), mesh_made_explicit():
+                result = function(*from_raw_bits(structure.unflatten(leaves)), **options)
+            results, shape = flatten(
+                to_raw_bits(jax.tree.map(jnp.asarray, result)) if widens else result
+            )
+            output[:] = [shape]
+            return results
+
+        flat.__name__ = function.__name__
+        self.function, self.widens, self._output = flat, widens, output
+
+    def unflatten(self, results: Any) -> Any:
+        """Once the function has been traced."""
+        return self._output[0].unflatten(results)
+
+
+class _Compiled:
+    def __init__(self, flat: Flat, effort: Options) -> None:
+        self.flat, self.jitted = flat, jit_with(effort, flat.function)
+        self.clear_cache = self.jitted.clear_cache
+
+    @with_checks_off
+    def __call__(self, leaves: list[Any]) -> Any:
+        if self.flat.widens and not is_eager():
+            results = call_with_x64(self.jitted, *leaves)
+        else:
+            with jax.enable_x64(self.flat.widens or has_x64()):
+                results = self.jitted(*leaves)
+        return self.flat.unflatten(results)
+
+
+def jit_with(effort: Options, function: Callable[..., Any], **settings: Any) -> Any:
+    options = None if device.on_accelerator() else dict(filter(_is_known, effort))
+    return jax.jit(function, compiler_options=options or None, **settings)
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between versions, so each is tried first."""
+    try:
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def is_eager() -> bool:
+    return get_opaque_trace_state() == _EAGER
+
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
