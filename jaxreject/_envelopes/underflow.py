@@ -1,33 +1,36 @@
 """Find an underflow that a sum hides.
 
 In log(a * exp(u) + b), exp(u) may be flushed to zero although a * exp(u) is larger than b. The
-result is finite and the bounds agree with it, so no edge shows. To find such places, the formula is
-run again with each flushed zero replaced by the least normal float, the most that it can stand for.
-Where that changes the result, the result is unknown.
+result is finite and the bounds agree with it, so nothing else notices. To find such places, the
+formula is run again with each flushed zero replaced by the least normal float, which is the most
+that it can stand for. Where that changes the result, the result is unknown.
 """
 
 import enum
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
 from jaxreject._density.target import Target
 from jaxreject._envelopes.verdict import Measurement
+from jaxreject._jax.aliases import Equation, JaxprLike
 from jaxreject._jax.arrays import is_float
 from jaxreject._jax.eager.hosting import xla_kernel
-from jaxreject._jax.tracing.jaxprs import CALLS, bind, called_jaxpr, replay
+from jaxreject._jax.tracing.jaxprs import CALLS, bind, called_jaxpr, is_jaxpr, replay
 from jaxreject._jax.tracing.programs import Program, Step, program_with_constants
 
-_CHANGE = 0.01  # in the log-density
-_LOW_POWER = 8  # up to which a power of an ordinary number stays in range
+_LEAST_CHANGE = 0.01  # in the log-density, for an underflow to count
+_HIGHEST_SAFE_POWER = 8  # a power of an ordinary number stays in range up to this exponent
+_CONTROL_FLOW = ("scan", "while", "cond")
 
 
-class _Path(enum.IntEnum):
-    """How far a value has come on the way to hiding an underflow."""
+class _Progress(enum.IntEnum):
+    """How many of the operations that together hide an underflow a value has been through."""
 
     NONE = 0
     MAY_UNDERFLOW = 1
@@ -36,37 +39,44 @@ class _Path(enum.IntEnum):
     LOGGED = 4
 
 
-_ONWARD = {
-    _Path.MAY_UNDERFLOW: ("mul", "div", "dot_general", "log"),  # a logarithm is scaled by adding
-    _Path.SCALED: ("add", "sub", "reduce_sum", "dot_general"),
-    _Path.ADDED: ("log", "log1p"),
+# The primitives that take a value on from each stage. A logarithm is scaled by adding to it.
+_NEXT_OPERATIONS = {
+    _Progress.MAY_UNDERFLOW: ("mul", "div", "dot_general", "log"),
+    _Progress.SCALED: ("add", "sub", "reduce_sum", "dot_general"),
+    _Progress.ADDED: ("log", "log1p"),
 }
 
 
 def may_hide_underflow(target: Target) -> bool:
     """Whether the formula has those operations in that order. Most do not, and need no check."""
     program = target.function.formula.program
-    return _Path.LOGGED in _follow(program, [_Path.NONE] * len(program.invars))
+    return _Progress.LOGGED in _follow(program, [_Progress.NONE] * len(program.invars))
 
 
-def _follow(program: Program, inputs: list[_Path]) -> list[_Path]:
-    def after(step: Step, operands: list[_Path]) -> list[_Path]:
-        if step.primitive.name in CALLS:
-            return _follow(
-                step.parts[0] if step.parts else program_with_constants(called_jaxpr(step)),
-                operands,
-            )
-        path = max([*operands, _Path(_may_underflow(step))])
-        while step.primitive.name in _ONWARD.get(path, ()):
-            path = _Path(path + 1)
-        return [path] * len(step.outvars)
+def _follow(program: Program, inputs: list[_Progress]) -> list[_Progress]:
+    """The stage of each output, given the stage of each input."""
 
-    return replay(program, inputs, after, lambda *_: _Path.NONE)
+    def after(step: Step, operands: list[_Progress]) -> list[_Progress]:
+        name, stage = step.primitive.name, max([*operands, _Progress(_may_underflow(step))])
+        if name in CALLS or name in _CONTROL_FLOW:
+            inner = step.parts or list(map(program_with_constants, jaxprs_in_params(step.params)))
+            if name in CALLS:
+                return _follow(inner[0], operands)
+            # Any result of a loop's body may be an input of its next pass.
+            before = None
+            while stage != before:
+                results = [s for part in inner for s in _follow(part, [stage] * len(part.invars))]
+                before, stage = stage, max([stage, *results])
+        while name in _NEXT_OPERATIONS.get(stage, ()):
+            stage = _Progress(stage + 1)
+        return [stage] * len(step.outvars)
+
+    return replay(program, inputs, after, lambda *_: _Progress.NONE)
 
 
-def _may_underflow(eqn: Any) -> bool:
+def _may_underflow(eqn: Equation) -> bool:
     name = eqn.primitive.name
-    is_high_power = name == "integer_pow" and abs(eqn.params["y"]) > _LOW_POWER
+    is_high_power = name == "integer_pow" and abs(eqn.params["y"]) > _HIGHEST_SAFE_POWER
     return is_high_power or name in ("exp", "exp2", "pow", "erfc")
 
 
@@ -76,19 +86,23 @@ def underflow_share(target: Target, points: Array, weights: Array) -> Measuremen
     @xla_kernel
     @jax.vmap
     def changes(point: Array) -> Array:
-        (value,) = _unflushed(jax.make_jaxpr(target.formula)(point), [point])
-        return jnp.isfinite(value) & ~(abs(value - target.formula(point)) <= _CHANGE)
+        (value,) = _run_unflushed(jax.make_jaxpr(target.formula)(point), [point])
+        return jnp.isfinite(value) & ~(abs(value - target.formula(point)) <= _LEAST_CHANGE)
 
     unknown = jnp.where(changes(points), weights, 0)
     return Measurement(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
 
 
-def _unflushed(closed: Any, inputs: list[Any]) -> list[Any]:
-    def apply(eqn: Any, operands: list[Any]) -> list[Any]:
-        name = eqn.primitive.name
+def _run_unflushed(closed: JaxprLike, inputs: Sequence[Array]) -> list[Array]:
+    """Run a jaxpr with the least normal float in place of each result that underflows."""
+
+    def apply(eqn: Equation, operands: list[Array]) -> list[Array]:
+        name, params = eqn.primitive.name, eqn.params
         if name in CALLS:
-            return _unflushed(called_jaxpr(eqn), operands)
-        results = bind(eqn.primitive, eqn.params, operands)
+            return _run_unflushed(called_jaxpr(eqn), operands)
+        if name in _CONTROL_FLOW:
+            params = {key: _unflushed_parameter(value) for key, value in params.items()}
+        results = bind(eqn.primitive, params, operands)
         if not ((_may_underflow(eqn) or name in ("mul", "div")) and is_float(results[0])):
             return results
         (result,), tiny = results, np.finfo(results[0].dtype).tiny
@@ -97,3 +111,12 @@ def _unflushed(closed: Any, inputs: list[Any]) -> list[Any]:
         return [jnp.where(is_flushed, jnp.copysign(tiny, result), result)]
 
     return replay(closed, inputs, apply, lambda value, _: value)
+
+
+def _unflushed_parameter(value: JaxprLike) -> JaxprLike:
+    """A loop's body or a `cond`'s branches, traced again by `_run_unflushed`. Others stay."""
+    if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+        return tuple(map(_unflushed_parameter, value))
+    if not is_jaxpr(value):
+        return value
+    return jax.make_jaxpr(lambda *inputs: _run_unflushed(value, inputs))(*value.in_avals)

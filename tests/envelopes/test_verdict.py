@@ -36,6 +36,14 @@ def transit(x, dates=DATES.astype(np.float32)):  # noqa: B008
     return -jnp.sum(((x + 2459000 - dates) / 0.02) ** 2) / 2
 
 
+def sharp_transit(x, dates=DATES.astype(np.float32)):  # noqa: B008
+    return jnp.sum(laplace(x + 2459000, dates, 0.02))
+
+
+def underflowing(x):
+    return jnp.exp(-x * x / 2 - 740) * 1e300 * 1e21
+
+
 def summed(log_density):
     return lambda x, *args: jnp.sum(jax.vmap(lambda each: log_density(each, *args))(x))
 
@@ -56,50 +64,63 @@ def with_a_row(log_density, x, _):
     return log_density(x)
 
 
+def product(log_density, domain, args):
+    return many(
+        {normal: laplace, transit: sharp_transit}.get(log_density, log_density), domain, args
+    )
+
+
+def tangents(log_density, domain, args):
+    """A hull evaluates the density as it draws, so some faults show only then."""
+    return rj.from_log_concave(log_density, domain, args=args).sample(jax.random.key(0), 1000)
+
+
 KINDS = {
     "rows": each,
     "cells": lambda f, domain, args: rj.from_density(f, domain, args=args),
-    "tangents": lambda f, domain, args: rj.from_log_concave(f, domain, args=args),
-    "product": lambda f, domain, args: many(laplace if f is normal else f, domain, args),
+    "tangents": tangents,
+    "product": product,
     "tilted normal": many,
 }
 WHOLE, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
-ANY_SHAPE = ["cells", "product", "rows"]  # the other kinds take only concave log-densities
+# The density, its domain and args, and words of the refusal.
 REFUSED = {
-    "an underflow behind a sum": (
-        lambda x: jnp.log(jnp.exp(-x * x / 2 - 740) * 1e300 * 1e21 + 1e-3),
-        (-5.0, 5.0),
-        (),
-        "underflows to zero",
-        ANY_SHAPE,
-    ),
-    "the end of the range": (normal, POSITIVE, (3e38, 3e37), "beyond the reach", KINDS),
-    "coarse floats": (normal, WHOLE, (1e7, 1.0), "on one float", KINDS),
-    "float32 data": (transit, (-9.0, 9.0), (), "NumPy arrays in args", {*KINDS} - {"product"}),
-    "NaN": (
-        lambda x: jnp.log(jnp.sqrt(1 - x * x)),
-        (-2.0, 2.0),
-        (),
-        "is nan",
-        ANY_SHAPE,
-    ),
-    "a pole": (lambda x: -jnp.log(x), (0.0, 1.0), (), "pole", ANY_SHAPE),
+    "the end of the range": (normal, POSITIVE, (3e38, 3e37), "beyond the reach"),
+    "coarse floats": (normal, WHOLE, (1e7, 1.0), "on one float"),
+    "float32 data": (transit, (-9.0, 9.0), (), "NumPy arrays in args"),
+    "a NaN parameter": (normal, WHOLE, (np.nan, 1.0), "is nan"),
+    "NaN in a region": (lambda x: jnp.log(jnp.sqrt(1 - x * x)), (-2.0, 2.0), (), "is nan"),
+    "a pole": (lambda x: -jnp.log(x), (0.0, 1.0), (), "pole"),
     "an edge": (
         lambda x: jnp.log(jnp.exp(x) / (1 + jnp.exp(x))) - x / 500,
         POSITIVE,
         (),
         "arithmetic fails",
-        ANY_SHAPE,
+    ),
+    "an underflow behind a sum": (
+        lambda x: jnp.log(underflowing(x) + 1e-3),
+        (-5.0, 5.0),
+        (),
+        "underflows to zero",
     ),
 }
+# A pole breaks the claim of concavity first. With no intervals, an overflow is seen as its NaN.
+WORDS_OF_TANGENTS = {"a pole": "not concave", "an edge": "is nan.*for overflow"}
 
 
 @pytest.mark.parametrize(
     ("case", "kind"),
-    [(case, kind) for case in REFUSED for kind in KINDS if kind in REFUSED[case][4]],
+    [
+        (case, kind)
+        for case, kind in itertools.product(REFUSED, KINDS)
+        # Any other formula is no quadratic, so `many` would only build the product again.
+        if kind != "tilted normal" or REFUSED[case][0] in (normal, transit)
+    ],
 )
 def test_is_refused_alike(case, kind):
-    *target, words, _ = REFUSED[case]
+    *target, words = REFUSED[case]
+    if kind == "tangents":
+        words = WORDS_OF_TANGENTS.get(case, words)
     with pytest.raises(rj.SamplingError, match=words):
         KINDS[kind](*target)
 
@@ -233,6 +254,17 @@ def test_nor_where_no_bound_can_be_found():
             rj.from_density(log_density, (1.0, high))
 
 
+def test_an_overflow_along_a_slanted_line_is_not_called_a_pole():
+    def log_density(x):
+        u = x[0] + 0.1 * x[1]
+        overflowing = jnp.log(abs(jnp.exp(u * (1 + 0.2j)) + 2)) - jax.nn.softplus(u)
+        return overflowing + jnp.sum(normal(x, 20, 1))
+
+    with pytest.raises(rj.SamplingError, match="cannot rule out an overflow"):
+        rj.from_density(log_density, (np.zeros(2), np.inf), max_cells=4096)
+    assert rj.from_density(log_density, (np.zeros(2), 40), max_cells=4096).acceptance_rate > 0.9
+
+
 def filtered(mean, data):
     def step(chances, value):
         joint = (chances @ MOVES) * jnp.exp(normal(value, jnp.stack([mean, -mean]), 1))
@@ -317,8 +349,12 @@ def test_a_series_that_cancels_far_out_in_the_tail(key):
     [
         lambda x: jnp.log(jnp.exp(-750 - (x - 5) ** 2) / 1e-200 / 1e-126 + jnp.exp(-x * x)),
         lambda x: jnp.logaddexp(jnp.log(jnp.exp(-750 - (x - 5) ** 2)) + 750, -x * x),
+        lambda x: jnp.log(
+            jax.lax.fori_loop(0, 2, lambda i, s: s + underflowing(x - i), jnp.exp(-x * x))
+        ),
+        lambda x: jnp.log(jax.lax.cond(x > 0, underflowing, jnp.zeros_like, x) + jnp.exp(-x * x)),
     ],
-    ids=["divided", "in logs"],
+    ids=["divided", "in logs", "in a loop", "in a branch"],
 )
 def test_a_mode_that_underflows_is_not_lost(log_density):
     with pytest.raises(rj.SamplingError, match="underflows to zero"):

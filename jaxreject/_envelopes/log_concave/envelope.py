@@ -27,6 +27,7 @@ from jaxreject._envelopes.cells.drawing.table import CellTable, make_table
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.log_concave.hull import Hull, Tangent
 from jaxreject._envelopes.log_concave.search import FIRST_CAPACITY, find_hull
+from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import (
     Measurement,
     Measurements,
@@ -165,9 +166,10 @@ def _measure(target: Target, hull: Hull, failure: Fault, checks_data: bool) -> M
     drawn, width = np.finfo(target.drawn.dtype), jnp.exp(_log_mass(hull) - peak.value)
     spacing = jnp.maximum(abs(peak.x) * (float(drawn.eps) / 2), float(drawn.tiny))
     noise = least_noise(peak.value)
+    points = target.into_domain(peak.x + width * np.array([-0.25, 0.25], width.dtype))
+    weights = jnp.ones_like(points)
     if checks_data:
-        points = target.into_domain(peak.x + width * np.array([-0.25, 0.25], width.dtype))
-        noise = jnp.fmax(noise, data_noise(target, points, jnp.ones_like(points)))
+        noise = jnp.fmax(noise, data_noise(target, points, weights))
     is_beyond = abs(peak.x) > scalar_reach(target.drawn.dtype) / 16
     return Measurements(
         failure=failure,
@@ -178,6 +180,7 @@ def _measure(target: Target, hull: Hull, failure: Fault, checks_data: bool) -> M
         lost_at_poles=None,
         noise=Measurement(noise, peak.x),
         on_one_float=Measurement(spacing / width, peak.x),
+        underflow=underflow_share(target, points, weights) if may_hide_underflow(target) else None,
     )
 
 

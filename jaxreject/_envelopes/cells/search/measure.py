@@ -80,10 +80,13 @@ def measure(
     )
     is_in_doubt = (doubtful > MOST_HIDDEN) & ~(share.edges > MOST_HIDDEN)
     is_too_wide = is_long & (share.noise > MOST_NOISE)
-    loosest = take(survey.cells[:2], _Totals(*heaviest).envelope)
+    *loosest, has_failed = take(
+        (*survey.cells[:2], survey.saw_failure), _Totals(*heaviest).envelope
+    )
     may_be_slanted = target.dimension > 1 and not (is_long or has_table)
     is_slanted = may_be_slanted & ~spans_many_scales(*magnitudes(*loosest)).any()
-    unbounded = jnp.where(is_slanted, Cause.SLANTED_POLE.value, Cause.UNBOUNDED_CELL.value)
+    on_a_face = jnp.where(has_failed, Cause.WIDE_BOUNDS.value, Cause.SLANTED_POLE.value)
+    unbounded = jnp.where(is_slanted, on_a_face, Cause.UNBOUNDED_CELL.value)
 
     found = Measurements(
         failure=Fault.when(totals.envelope == -jnp.inf, Cause.NO_MASS, at.envelope),
