@@ -1,11 +1,14 @@
-"""Whether a finished envelope gives the draws that the user means, and if not, why.
+"""Decide whether a finished envelope gives the draws that the user means, and if not, say why.
 
-Each kind of envelope measures the same few things in its own way: the mass beyond the range of the
-draws, beyond an edge and at a pole, and the rounding in the formula and in the draws. The limits on
-them stand here, so that every kind refuses and warns alike.
+An envelope covers what the formula computes in floats, which can differ from the formula in real
+numbers. Each kind of envelope measures the same few differences in its own way: the mass beyond the
+range of the draws, beyond a place where the arithmetic fails (an *edge*) and at a pole, and the
+rounding in the formula and in the draws. The limits on them stand here, so that every kind refuses
+and warns alike.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,43 +17,45 @@ from jax import Array, lax
 
 from jaxreject._density.cuts import integer_reach
 from jaxreject._density.target import Target
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.tracing.ahead import warn
 from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault
 
-LEAST_RATE, SLOW_RATE = 1e-4, 1e-3
-MOST_HIDDEN = 1e-5  # of the mass, beyond an edge
+LEAST_RATE = 1e-4  # an envelope with a lower acceptance rate is refused
+SLOW_RATE = 1e-3  # and one below this gets a warning
+MOST_HIDDEN = 1e-5  # the share of the mass that may be left out
 ROUGHLY_HIDDEN = MOST_HIDDEN / 10  # the same, for a rough measurement
-_MOST_AT_POLE = 1e-3
-# A bound on the rounding in a log-density is ten to thirty times its usual size.
-MOST_NOISE, _MILD_NOISE = 1.0, 0.25
-# The mild share moves the distribution function by half as much.
-_MOST_ON_ONE_FLOAT, _MILD_ON_ONE_FLOAT = 0.1, 0.01
-_SAFE_OVERFLOW = 2.0**16
+_MOST_AT_POLE = 1e-3  # the share that may be moved from beside a pole to the nearest float
+# Noise is a bound on the rounding in a log-density, which is ten to thirty times its usual size.
+MOST_NOISE = 1.0
+_MILD_NOISE = 0.25  # above which there is a warning
+_MOST_ON_ONE_FLOAT = 0.1  # of the draws
+_MILD_ON_ONE_FLOAT = 0.01  # likewise; it moves the distribution function by half as much
+_SAFE_OVERFLOW = 2.0**16  # an overflow nearer to the origin than this gets a warning
 
-_NUDGES, _NUDGE_PERIOD = 4, 4093
+_NUDGES = 4  # random perturbations of the float32 data
+_NUDGE_PERIOD = 4093  # after which a long array repeats its signs, to keep the program small
 _SURELY_WHOLE = 2.0**16  # a larger float32 has few bits left for a fraction, and may have lost one
 
 
 class Measurement(NamedTuple):
     """A share of the mass or a mean over it, and the point that adds most to it."""
 
-    amount: Any
-    point: Array
-    is_clear: Any = True  # or it may show only that the envelope is loose
+    amount: Numeric  # ()
+    point: Array  # of the target's shape
+    is_clear: Numeric = True  # (): if not, a large amount may show only that the envelope is loose
 
 
 class Measurements(NamedTuple):
-    """A kind of envelope gives None for what it cannot have."""
+    """What an envelope reports to `judge`. A kind gives None for what it cannot have."""
 
-    failure: Fault  # certain whatever the readings, such as NaN or an empty domain
+    failure: Fault  # certain whatever the other fields say, such as NaN or an empty domain
     looseness: Fault  # the bounds did not come near enough to the density
-    beyond_reach: Measurement
-    beyond_edges: Measurement | None
-    at_poles: (
-        Measurement | None
-    )  # between a pole and the nearest float, which is drawn in its place
+    beyond_reach: Measurement  # the share beyond the range of the draws
+    beyond_edges: Measurement | None  # the share beyond where the arithmetic fails
+    at_poles: Measurement | None  # the share between a pole and the float that is drawn for it
     lost_at_poles: Measurement | None  # the same, where it is left out
     noise: Measurement  # how far rounding may move the log-density
     on_one_float: Measurement  # the largest share on one value of one coordinate
@@ -60,16 +65,22 @@ class Measurements(NamedTuple):
 class WarningFigures(NamedTuple):
     """What may be worth a warning, though it is too slight for a refusal."""
 
-    noise: Array
-    on_one_float: Array
-    overflow_at: Array  # the least |x| at which the formula overflowed
+    noise: Array  # ()
+    on_one_float: Array  # ()
+    overflow_at: Array  # (): the least |x| at which the formula overflowed
 
 
 def judge(
-    target: Target, found: Measurements, overflow_at: Any = np.inf
+    target: Target, found: Measurements, overflow_at: Numeric = np.inf
 ) -> tuple[Fault, WarningFigures]:
+    """The fault to report, if there is any, and the figures for `warn_if_marginal`.
+
+    A certain failure comes first, then any clear measurement over its limit, then looseness, and
+    last the measurements that looseness could explain. So the cause that is named is the one with
+    the best evidence.
+    """
     too_far = _cause_beyond_reach(target, found.beyond_reach.point)
-    rules = [  # the reading, its limit, and the cause with the figure that it quotes
+    rules = [  # the measurement, its limit, and the cause with the figure that it quotes
         (found.beyond_reach, MOST_HIDDEN, too_far, _as_share),
         (found.beyond_edges, MOST_HIDDEN, Cause.ARITHMETIC_EDGE, _as_share),
         (found.underflow, MOST_HIDDEN, Cause.HIDDEN_UNDERFLOW, _as_share),
@@ -79,7 +90,7 @@ def judge(
         (found.on_one_float, _MOST_ON_ONE_FLOAT, Cause.ROUNDED_DRAWS, _as_share),
     ]
 
-    def faults(is_decisive: Any) -> list[Fault]:
+    def faults(is_decisive: Callable[[Measurement], Numeric]) -> list[Fault]:
         return [
             Fault.when(is_decisive(it) & (it.amount > limit), cause, it.point, quoted(it.amount))
             for it, limit, cause, quoted in rules
@@ -87,15 +98,15 @@ def judge(
         ]
 
     clear, rest = faults(lambda it: it.is_clear), faults(lambda _: True)
-    doubts = (found.noise.amount, found.on_one_float.amount, overflow_at)
+    figures = (found.noise.amount, found.on_one_float.amount, overflow_at)
     fault = Fault.first(found.failure, *clear, found.looseness, *rest)
     return (
         fault._replace(point=target.with_whole_numbers(fault.point)),
-        WarningFigures(*(jnp.asarray(each).astype(jnp.float32) for each in doubts)),
+        WarningFigures(*(jnp.asarray(each).astype(jnp.float32) for each in figures)),
     )
 
 
-def _cause_beyond_reach(target: Target, point: Array) -> Any:
+def _cause_beyond_reach(target: Target, point: Array) -> Numeric:
     if not target.is_whole:
         return Cause.IMPROPER_TAIL if is_float(target.point) else Cause.BEYOND_INTEGERS
     is_far = abs(point.ravel()) > integer_reach(target.drawn.dtype) / 16
@@ -111,12 +122,12 @@ def surely_passes(hidden: Array, noise: Array, on_one_float: Array) -> Array:
     return (hidden < ROUGHLY_HIDDEN) & (noise <= _MILD_NOISE) & (on_one_float < _MOST_ON_ONE_FLOAT)
 
 
-def warning_level(noise: Any, on_one_float: Any) -> Array:
-    """Above 1 if these would be worth a warning."""
+def warning_level(noise: Numeric, on_one_float: Numeric) -> Array:
+    """A number that is above 1 if these figures would be worth a warning."""
     return jnp.fmax(noise / _MILD_NOISE, on_one_float / _MILD_ON_ONE_FLOAT).astype(jnp.float32)
 
 
-def _as_share(amount: Any) -> Array:
+def _as_share(amount: Numeric) -> Array:
     return jnp.minimum(amount, 1)
 
 
@@ -157,9 +168,9 @@ def data_noise(target: Target, points: Array, weights: Array) -> Array:
     return 4 * jnp.max(jnp.nan_to_num(jnp.sum(weights * abs(centred), axis=1)))
 
 
-def warn_if_marginal(target: Target, doubts: WarningFigures, rate: Any = 1.0) -> None:
-    """For a concrete envelope that was not refused."""
-    (noise, share, overflow_at), rate = jax.device_get((doubts, rate))
+def warn_if_marginal(target: Target, figures: WarningFigures, rate: Numeric = 1.0) -> None:
+    """Warn of figures that come near their limits. The envelope is concrete and not refused."""
+    (noise, share, overflow_at), rate = jax.device_get((figures, rate))
     working, drawn = (
         "float64" if x64 else "float32" for x64 in (target.function.formula.x64, target.users_x64)
     )

@@ -1,13 +1,18 @@
-"""Sampling under a hull that tightens as it goes.
+"""Adaptive rejection sampling for a concave log-density (Gilks and Wild, 1992).
 
-The first rows come from Gilks and Wild's sampler, in blocks that end at the first proposal the
-squeeze cannot settle: so blocks lengthen as the hull tightens. The hull is then frozen into a cell
-table, which makes the remaining rows at full speed.
+Tangents lie above a concave function and chords below it, so every point evaluated so far gives
+both an envelope and a squeeze: the *hull*. Each proposal that misses the squeeze is evaluated and
+added to the hull. A proposal is always tested against the hull that it was drawn from, so the draws
+are exact and independent though the hull changes.
+
+Proposals are made in blocks, and a block ends at its first evaluation. So blocks lengthen as the
+hull tightens. After `ADAPTIVE_ROWS` draws the hull is frozen into a table of cells, which makes the
+remaining rows at full speed.
 """
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +41,7 @@ from jaxreject._envelopes.verdict import (
     judge,
     least_noise,
 )
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import power_of_two_above, take, tree_where
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.xla.compiling import compiled, compiled_for_speed
@@ -45,16 +51,18 @@ from jaxreject._jax.xla.ranks import count_at_most, running_total
 from jaxreject._status import Cause, Fault, Guarantee
 
 ADAPTIVE_ROWS = 4096  # they leave about 50 points, whose squeeze settles over 99% of proposals
-_LARGEST_BLOCK = 256
-_PATIENCE = 2048  # every rejection tightens the hull, so this many in a row means it is stuck
+_LARGEST_BLOCK = 256  # while the hull adapts
+_MOST_REJECTIONS = 2048  # in a row. Each tightens the hull, so after so many it is stuck
 _LONG_RUN_BLOCK = 16  # smaller blocks mean a few draws per hull, where each evaluation counts
-_PARTS_PER_CELL = 8
-_AUDIT_DISTANCES = np.outer([-1, 1], 1.5 * 2.0 ** np.arange(8)).ravel()  # in widths of the bulk
+_PARTS_PER_CELL = 8  # cells of the frozen table for each tangent, so that the squeeze fits
+_TAIL_DISTANCES = np.outer([-1, 1], 1.5 * 2.0 ** np.arange(8)).ravel()  # in widths of the peak
 
 
 class TangentEnvelope(Envelope):
+    """The first hull, from which every run starts."""
+
     hull: Hull
-    evaluations: Array  # spent on finding the hull
+    evaluations: Array  # (): spent on finding the hull
     fault: Fault
 
     has_breakpoints: ClassVar[bool] = True
@@ -91,7 +99,7 @@ class TangentEnvelope(Envelope):
             outcome = _finish(target, request, hull, head, wanted)
         if request.block_size >= _LONG_RUN_BLOCK:
             outcome = outcome._replace(
-                tally=outcome.tally.plus(_audit(target, hull, request.is_first))
+                tally=outcome.tally.plus(_check_tails(target, hull, request.is_first))
             )
         return outcome._replace(log_mass_bounds=(hull.log_squeeze_mass(), _log_mass(hull)))
 
@@ -124,14 +132,18 @@ class TangentEnvelope(Envelope):
         return Breakpoints(points, len(points), self.fault)
 
     def _first_hull(self, block_size: int) -> tuple[int, Hull]:
-        """A step costs time in proportion to the capacity, and a few draws need few points."""
+        """The block size, and the hull with as many slots as suit it.
+
+        A step costs time in proportion to the slots, and a few draws need few points.
+        """
         size = min(block_size, _LARGEST_BLOCK)
         capacity = FIRST_CAPACITY if size == 1 else 16 if size < _LONG_RUN_BLOCK else 64
         return size, self.hull.with_capacity(capacity)
 
     def _adapt(
-        self, target: Target, request: Request, skip: Any, rows: Any, buffer_rows: int
+        self, target: Target, request: Request, skip: Numeric, rows: Numeric, buffer_rows: int
     ) -> tuple[Outcome, Hull]:
+        """Draw `skip + rows` points while the hull adapts. Returns the last `rows` and the hull."""
         size, hull = self._first_hull(request.block_size)
         searched = jnp.where(skip == 0, self.evaluations, 0)
         outcome, hull, _ = fill_segment(
@@ -142,7 +154,7 @@ class TangentEnvelope(Envelope):
             SegmentPart(jnp.int32(skip), jnp.int32(rows), jnp.int32(0)),
             buffer_rows,
             Tally.of(evaluations=searched, fault=self.fault),
-            _PATIENCE,
+            _MOST_REJECTIONS,
         )
         return outcome._replace(samples=target.as_drawn(outcome.samples)), hull
 
@@ -151,19 +163,25 @@ class TangentEnvelope(Envelope):
 def find_envelope(
     target: Target, start: Array, *, checks_data: bool
 ) -> tuple[TangentEnvelope, WarningFigures]:
-    """`checks_data` costs more evaluations than the search does, which a Gibbs step would feel."""
+    """Find a first hull, starting from the points in `start`, and judge it.
+
+    `checks_data` also measures the rounding in float32 data. That costs more evaluations than the
+    search does, which would slow a Gibbs step.
+    """
     # Constants folded into the search would round differently from the same values passed in.
     start = start.astype(target.point.dtype)
     search = find_hull(*jax.lax.optimization_barrier((target, start)))
-    fault, doubts = judge(target, _measure(target, search.hull, search.fault, checks_data))
-    return TangentEnvelope(search.hull, search.evaluations, fault), doubts
+    fault, figures = judge(target, _measure(target, search.hull, search.fault, checks_data))
+    return TangentEnvelope(search.hull, search.evaluations, fault), figures
 
 
 def _measure(target: Target, hull: Hull, failure: Fault, checks_data: bool) -> Measurements:
-    """Only what is certain from a hull: its mass is too large, and terms may cancel unseen."""
-    known = hull.tangents()
-    peak = take(known, jnp.argmax(known.value))
-    drawn, width = np.finfo(target.drawn.dtype), jnp.exp(_log_mass(hull) - peak.value)
+    """Measure a hull for the verdict, at its highest point.
+
+    There are no intervals here, so terms that cancel go unseen. An edge shows later, as NaN at a
+    proposal.
+    """
+    (peak, width), drawn = _peak(hull), np.finfo(target.drawn.dtype)
     spacing = jnp.maximum(abs(peak.x) * (float(drawn.eps) / 2), float(drawn.tiny))
     noise = least_noise(peak.value)
     points = target.into_domain(peak.x + width * np.array([-0.25, 0.25], width.dtype))
@@ -184,13 +202,20 @@ def _measure(target: Target, hull: Hull, failure: Fault, checks_data: bool) -> M
     )
 
 
+def _peak(hull: Hull) -> tuple[Tangent, Array]:
+    """The highest point, and the width of a box of that height with the envelope's mass."""
+    known = hull.tangents()
+    peak = take(known, jnp.argmax(known.value))
+    return peak, jnp.exp(_log_mass(hull) - peak.value)
+
+
 def _log_mass(hull: Hull) -> Array:
     return jax.nn.logsumexp(hull.cells().log_mass())
 
 
 @fenced
 def _under_hull(target: Target, words: RandomWords, hull: Hull) -> tuple[Array, Array, Array]:
-    """Points, a log height uniform under the roof at each, and whether the squeeze is above it."""
+    """Proposals, a uniform height under the envelope at each, and whether the squeeze is above."""
     cells = hull.cells()
     cumulative = running_total(_relative(fenced(Cells.log_mass)(cells)))
     index = count_at_most(cumulative, words.uniform() * cumulative[-1])
@@ -206,29 +231,28 @@ def _relative(log_masses: Array) -> Array:
 
 
 def _propose(target: Target, words: RandomWords, hull: Hull) -> tuple[Block, Hull]:
-    x, level, sure = _under_hull(target, words, hull)
+    """One block, which ends at the first proposal that misses the squeeze; and the new hull."""
+    x, level, is_squeezed = _under_hull(target, words, hull)
     lanes = jnp.arange(len(x), dtype=jnp.int32)
-    first_open = jnp.min(jnp.where(sure, len(x), lanes))
-    is_open, place = first_open < len(x), jnp.minimum(first_open, len(x) - 1)
+    first_missed = jnp.min(jnp.where(is_squeezed, len(x), lanes))
+    has_missed, place = first_missed < len(x), jnp.minimum(first_missed, len(x) - 1)
     unchanged = (hull, Fault.none(target.point), jnp.array(False))
 
     def evaluate() -> tuple[Hull, Fault, Array]:
         tangent = Tangent.at(target, take(x, place))
         return tree_where(
-            is_open, (*hull.learn(tangent), take(level, place) < tangent.value), unchanged
+            has_missed, (*hull.with_point(tangent), take(level, place) < tangent.value), unchanged
         )
 
-    hull, fault, kept = cond(in_every_lane(~is_open), lambda: unchanged, evaluate)
-    evaluated = lanes == first_open
-    return Block(x, (lanes < first_open) | (evaluated & kept), evaluated, place + 1, fault), hull
+    hull, fault, kept = cond(in_every_lane(~has_missed), lambda: unchanged, evaluate)
+    evaluated = lanes == first_missed
+    return Block(x, (lanes < first_missed) | (evaluated & kept), evaluated, place + 1, fault), hull
 
 
-def _audit(target: Target, hull: Hull, is_counted: Any) -> Tally:
-    """Look far into both tails, where no proposal would ever meet a second mode."""
-    known = hull.tangents()
-    peak = take(known, jnp.argmax(known.value))
-    width = jnp.exp(_log_mass(hull) - peak.value)
-    x = target.into_domain(peak.x + width * _AUDIT_DISTANCES.astype(width.dtype))
+def _check_tails(target: Target, hull: Hull, is_counted: Numeric) -> Tally:
+    """Check concavity far out in both tails, where no proposal would ever meet a second mode."""
+    peak, width = _peak(hull)
+    x = target.into_domain(peak.x + width * _TAIL_DISTANCES.astype(width.dtype))
     excess = hull.excess_over_tails(x, jax.vmap(target.formula)(x))
     point, amount = take((x, excess), jnp.argmax(excess))
     fault = Fault.when(amount > 0, Cause.NOT_CONCAVE, point, amount)
@@ -236,6 +260,7 @@ def _audit(target: Target, hull: Hull, is_counted: Any) -> Tally:
 
 
 def _frozen(target: Target, hull: Hull, fault: Fault) -> CellTable:
+    """The hull as a table of cells, which no longer adapts."""
     cells, tolerance = hull.squeezed_cells(_PARTS_PER_CELL), hull.hidden_rounding()
     return make_table(target, cells, fault, Guarantee.GIVEN, Cause.NOT_CONCAVE, tolerance)
 
@@ -244,14 +269,14 @@ def _frozen(target: Target, hull: Hull, fault: Fault) -> CellTable:
 def _adaptive_rows(
     envelope: TangentEnvelope, target: Target, request: Request, limits: Array
 ) -> tuple[Slice, Hull | None, tuple[Array, Array]]:
-    """The adaptive rows of an eager run, the hull if more may follow, and its two masses."""
+    """The adaptive rows of an eager run, the hull if more may follow, and the two masses."""
     hull = envelope._first_hull(request.block_size)[1]
     tally = Tally.of(evaluations=envelope.evaluations, fault=envelope.fault)
     propose = functools.partial(_propose, target)
-    outcome, hull, place = run_slice(propose, hull, request, limits, tally, _PATIENCE)
+    outcome, hull, place = run_slice(propose, hull, request, limits, tally, _MOST_REJECTIONS)
     tally = outcome.tally
     if request.block_size >= _LONG_RUN_BLOCK:
-        tally = tally.plus(_audit(target, hull, True))
+        tally = tally.plus(_check_tails(target, hull, True))
     made = Slice.of(Outcome(target.as_drawn(outcome.samples), tally), place)
     masses = hull.log_squeeze_mass(), _log_mass(hull)
     return made, hull if request.rows == ADAPTIVE_ROWS else None, masses
@@ -262,7 +287,9 @@ def _freeze(target: Target, hull: Hull) -> CellTable:
     return _frozen(target, hull, Fault.none(target.point))
 
 
-def _finish(target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Any) -> Outcome:
+def _finish(
+    target: Target, request: Request, hull: Hull, head: Outcome, head_rows: Numeric
+) -> Outcome:
     """Make the rows after the first `head_rows` from the frozen hull."""
     table = _frozen(target, hull, head.tally.fault)
     budget = request.max_proposals

@@ -1,4 +1,10 @@
-"""Tangents above and chords below a concave log-density, from the points evaluated so far."""
+"""The hull of a concave log-density: tangents above it and chords below it.
+
+It is made from the points evaluated so far, with their values and slopes. Any tangent of a concave
+function bounds it everywhere, so the envelope stays valid wherever one tangent hands over to the
+next, and whichever points are dropped. Concavity is the user's claim. Each new point is checked
+against its neighbours, with an allowance for rounding.
+"""
 
 from typing import NamedTuple
 
@@ -15,10 +21,12 @@ from jaxreject._jax.xla.fences import fenced
 from jaxreject._status import Cause, Fault
 
 _TAIL_DEPTH = 64.0  # a tail is followed until its tangent has fallen this far
-_MOST_HIDDEN_ROUNDING = 0.25
+_MOST_HIDDEN_ROUNDING = 0.25  # the most that cancellation may excuse, in the log-density
 
 
 class Tangent(NamedTuple):
+    """A point with the log-density and its slope there. The fields are scalars, or one shape."""
+
     x: Array
     value: Array
     slope: Array
@@ -33,12 +41,12 @@ class Tangent(NamedTuple):
 
 
 class Hull(NamedTuple):
-    """Points in ascending order. Spare slots repeat the last one, so they span nothing."""
+    """Points in ascending order. Spare slots repeat the last one, so they cover no length."""
 
-    points: Array  # rows: x, value, slope
-    size: Array
-    low: Array  # the support's ends, as far as is known
-    high: Array
+    points: Array  # (3, capacity): the rows are x, value and slope
+    size: Array  # (): the slots in use
+    low: Array  # (): the lower end of the support, as far as is known
+    high: Array  # (): its upper end
 
     @staticmethod
     def empty(low: Array, high: Array, capacity: int) -> "Hull":
@@ -54,11 +62,15 @@ class Hull(NamedTuple):
         return take(Tangent(*self.points), jnp.clip(index, 0, self.points.shape[1] - 1))
 
     def neighbours(self) -> tuple[Tangent, Tangent]:
+        """The left and the right point of each adjacent pair."""
         return self.tangents(slice(None, -1)), self.tangents(slice(1, None))
 
     @fenced
     def edges(self) -> Array:
-        """Where each tangent hands over to the next. Any place between the two is valid."""
+        """The ends of the tangents' cells, of shape (capacity + 1,).
+
+        Each inner one is where two tangents cross, though any place between their points is valid.
+        """
         left, right = self.neighbours()
         width = right.x - left.x
         crossing = (right.height(left.x) - left.value) / (left.slope - right.slope)
@@ -68,7 +80,7 @@ class Hull(NamedTuple):
         inner = jnp.clip(
             left.x + jnp.where(jnp.isnan(crossing), width / 2, crossing), left.x, right.x
         )
-        first, last, most = self.tangents(0), self.tangents(-1), _most(width)
+        first, last, most = self.tangents(0), self.tangents(-1), _largest_safe(width)
         low = jnp.where(first.slope > 0, first.x - _TAIL_DEPTH / first.slope, -most)
         high = jnp.where(last.slope < 0, last.x - _TAIL_DEPTH / last.slope, most)
         low, high = (
@@ -78,9 +90,9 @@ class Hull(NamedTuple):
         return jnp.concatenate([low[None], inner, high[None]])
 
     def cells(self) -> Cells:
-        """One for each tangent, with no squeeze."""
+        """One cell for each tangent, with no squeeze."""
         edges = self.edges()
-        return _roofs(self.tangents(), edges[:-1], edges[1:])
+        return _tangent_cells(self.tangents(), edges[:-1], edges[1:])
 
     def squeezed_cells(self, parts: int) -> Cells:
         """Each tangent's cell in equal parts, with a squeeze that stays under the chords."""
@@ -90,7 +102,7 @@ class Hull(NamedTuple):
         start, stop = take(edges, index), take(edges, index + 1)
         low = jnp.minimum(start + (stop - start) * share, stop)
         high = jnp.concatenate([low[1:], edges[-1:]])
-        cells = _roofs(self.tangents(index), low, high)
+        cells = _tangent_cells(self.tangents(index), low, high)
         gaps = (cells.top - cells.descent(x[:, None]) - self.chord(index, x) for x in (low, high))
         gap = jnp.maximum(*gaps)
         return cells._replace(gap=jnp.where(gap >= 0, gap, jnp.inf))
@@ -105,11 +117,12 @@ class Hull(NamedTuple):
 
     def log_squeeze_mass(self) -> Array:
         left, right = self.neighbours()
-        chords = _roofs(left._replace(slope=jnp.zeros_like(left.x)), left.x, right.x)
+        chords = _tangent_cells(left._replace(slope=jnp.zeros_like(left.x)), left.x, right.x)
         top, slope = jnp.maximum(left.value, right.value), (right.value - left.value)[:, None]
         return jax.nn.logsumexp(chords._replace(top=top, slope=slope).log_mass())
 
     def hidden_rounding(self) -> Array:
+        """The largest rounding that cancellation may cause between any two neighbours."""
         return jnp.max(_hidden_rounding(*self.neighbours()))
 
     def excess_over_tails(self, x: Array, values: Array) -> Array:
@@ -120,8 +133,8 @@ class Hull(NamedTuple):
         excess = values - heights
         return jnp.where(jnp.isfinite(values) & (excess > allowance), excess, 0)
 
-    def learn(self, new: Tangent) -> tuple["Hull", Fault]:
-        """Take in an evaluation, and report it if it is undefined or shows a lack of concavity."""
+    def with_point(self, new: Tangent) -> tuple["Hull", Fault]:
+        """The hull with a new point, and a fault if that is NaN or contradicts concavity."""
         xs = self.points[0]
         place = jnp.minimum(jnp.sum(xs < new.x, dtype=jnp.int32), self.size)
         known = self.size > 0
@@ -143,13 +156,15 @@ class Hull(NamedTuple):
         return hull, undefined.otherwise(Fault.when(excess > 0, Cause.NOT_CONCAVE, new.x, excess))
 
     def _inserted(self, place: Array, new: Array) -> Array:
-        """When full, the old point whose loss would loosen the hull least makes way."""
+        """The points with a new one at `place`. If they are full, the least useful is dropped."""
         capacity = self.points.shape[1]
         slots = jnp.arange(capacity + 1, dtype=jnp.int32)[None]
         is_new = (slots == place) | (place == self.size)
         later = jnp.where(is_new, new[:, None], _repeat_ends(self.points, 1, 0))
         longer = jnp.where(slots < place, _repeat_ends(self.points, 0, 1), later)
-        losses = jnp.where(slots[0] == place, jnp.inf, jnp.minimum(_losses(longer), _most(new)))
+        losses = jnp.where(
+            slots[0] == place, jnp.inf, jnp.minimum(_cost_of_dropping(longer), _largest_safe(new))
+        )
         dropped = jnp.where(self.size < capacity, capacity, jnp.argmin(losses))
         return jnp.where(slots[:, :-1] < dropped, longer[:, :-1], longer[:, 1:])
 
@@ -158,7 +173,7 @@ def _repeat_ends(points: Array, before: int, after: int) -> Array:
     return jnp.pad(points, ((0, 0), (before, after)), mode="edge")
 
 
-def _losses(points: Array) -> Array:
+def _cost_of_dropping(points: Array) -> Array:
     """Roughly the log mass that the envelope would gain without each point.
 
     Its uphill neighbour's tangent would take over. The points beside the mode have none, and stay.
@@ -171,8 +186,8 @@ def _losses(points: Array) -> Array:
     return jnp.where(uphill.slope * step < 0, loss, jnp.inf)
 
 
-def _most(like: Array) -> float:
-    """As large as is safe to add to another."""
+def _largest_safe(like: Array) -> float:
+    """The largest float that can be added to another such without overflow."""
     return float(np.finfo(like.dtype).max) / 4
 
 
@@ -180,10 +195,11 @@ def _epsilon(like: Array) -> float:
     return float(np.finfo(like.dtype).eps)
 
 
-def _roofs(tangents: Tangent, low: Array, high: Array) -> Cells:
+def _tangent_cells(tangents: Tangent, low: Array, high: Array) -> Cells:
+    """Cells from `low` to `high` under these tangents, raised to cover their rounding."""
     rise = tangents.slope * (jnp.where(tangents.slope > 0, high, low) - tangents.x)
     top = tangents.value + rise + 4 * _epsilon(rise) * (jnp.abs(tangents.value) + jnp.abs(rise))
-    most = _most(rise)
+    most = _largest_safe(rise)
     slope = jnp.clip(tangents.slope * (high - low), -most, most)
     kind = jnp.full(len(low), CellKind.PLAIN.value, jnp.int32)
     top, gap = jnp.clip(top, -most, most), jnp.full_like(top, jnp.inf)

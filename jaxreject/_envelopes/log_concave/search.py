@@ -1,4 +1,10 @@
-"""Find a first hull: points on both sides of the mode, or up against an end of the domain."""
+"""Find a first hull: points on both sides of the mode, or up against an end of the domain.
+
+The envelope has finite mass only once the outermost tangents fall away on each unbounded side. The
+search first tries points at every scale until one has a finite density. It then steps outwards
+while a tail still rises, and inwards to the heaviest cell while the hull is loose. Each step gains
+a constant factor, so the steps are bounded by the range of the floats.
+"""
 
 import functools
 from typing import NamedTuple
@@ -21,6 +27,8 @@ _LOOSENESS_FROM_START = 200.0
 
 
 class Search(NamedTuple):
+    """The state of the search. Its arrays are scalars."""
+
     active: Array
     hull: Hull
     evaluations: Array
@@ -42,36 +50,38 @@ def find_hull(target: Target, start: Array) -> Search:
 
     def advance(state: Search, _: None) -> tuple[Search, None]:
         tangent = Tangent.at(target, state.x)
-        hull, fault = state.hull.learn(tangent)
+        hull, fault = state.hull.with_point(tangent)
         step, found = state.evaluations + 1, hull.size > 0
         x, rising, excess = _next_point(hull, step)
-        x = given_or(step, jnp.where(found, x, _ladder(low, high, step)))
+        x = given_or(step, jnp.where(found, x, _guess(low, high, step)))
         stuck = (step >= most_steps) | (found & (step >= len(start)) & jnp.any(hull.points[0] == x))
-        escaped = found & rising & (stuck | (tangent.value == jnp.inf) | ~(jnp.abs(x) < _reach(x)))
+        escaped = (
+            found & rising & (stuck | (tangent.value == jnp.inf) | ~(jnp.abs(x) < _farthest(x)))
+        )
         fault = Fault.when(escaped, Cause.RISING_TAIL, state.x).otherwise(fault)
         fault = fault.otherwise(Fault.when(stuck & ~found, Cause.NO_START, state.x))
         good = found & ~rising & (excess < looseness) & (step >= len(start))
         return Search(~(good | stuck | fault.found), hull, step, x, fault), None
 
     zero, fault = jnp.int32(0), target.domain_fault()
-    first = given_or(zero, _ladder(low, high, zero))
+    first = given_or(zero, _guess(low, high, zero))
     state = Search(~fault.found, Hull.empty(low, high, FIRST_CAPACITY), zero, first, fault)
     return lane_loop(advance, state, None, stragglers=False)[0]
 
 
 def _greatest(few: Array) -> Array:
-    """Unrolled: under `vmap`, a reduction over so short an axis is ten times slower."""
+    """`max`, unrolled: under `vmap`, a reduction over so short an axis is ten times slower."""
     return functools.reduce(jnp.maximum, few)
 
 
-def _reach(like: Array) -> float:
+def _farthest(like: Array) -> float:
     return float(np.finfo(like.dtype).max) / 16
 
 
-def _ladder(low: Array, high: Array, step: Array) -> Array:
+def _guess(low: Array, high: Array, step: Array) -> Array:
     """Guesses at a point of the support: either side of zero, at scales 1, 1/2, 2, 1/4, 4..."""
-    base, rung = jnp.clip(0.0, low, high), step // 2
-    exponent = jnp.where(rung % 2 == 0, rung // 2, -(rung + 1) // 2)
+    base, turn = jnp.clip(0.0, low, high), step // 2
+    exponent = jnp.where(turn % 2 == 0, turn // 2, -(turn + 1) // 2)
     scale = jnp.maximum(0.75, jnp.abs(base) * 2.0**-10)
     offset = jnp.where(step % 2 == 0, scale, -scale) * jnp.exp2(exponent.astype(low.dtype))
     turns = 0.5 + step.astype(low.dtype) * 0.618034
@@ -79,7 +89,7 @@ def _ladder(low: Array, high: Array, step: Array) -> Array:
         jnp.isfinite(high - low), low + (high - low) * (turns - jnp.floor(turns)), base
     )
     for x in (base - offset, base + offset):
-        guess = jnp.where((low < x) & (x < high) & (jnp.abs(x) < _reach(x)), x, guess)
+        guess = jnp.where((low < x) & (x < high) & (jnp.abs(x) < _farthest(x)), x, guess)
     return guess
 
 

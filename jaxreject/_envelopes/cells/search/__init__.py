@@ -1,1 +1,1 @@
-"""Envelopes proved by interval arithmetic: cut the domain, bound each cell, judge the result."""
+"""The search for cells: split the domain, bound the density on each cell, and judge the result."""

@@ -1,4 +1,10 @@
-"""Refine, judge whether the cells can be trusted, and make the table."""
+"""Prove an envelope of cells for a target.
+
+This is the top of the search. `refinement.py` covers the domain with cells and bounds the density
+on each. `measure.py` sums up what it found, `verdict.py` decides whether the draws would be right,
+and the cells become a table to draw from. A refusal is a fault stored in that table, so all of this
+also runs under `jit`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +22,26 @@ from jaxreject._jax.arrays import is_float, power_of_two_above
 from jaxreject._jax.eager.hosting import compiled_or_interpreted, traced_once
 from jaxreject._status import Cause, Guarantee
 
-# Steps, after which bounds at a single point can grow far wider than the real rounding.
+# After so many steps, bounds at a single point can be far wider than the real rounding.
 _LONG_RECURSION = 64
 
-_root = traced_once(make_root_box)
+_make_root_box = traced_once(make_root_box)
 
 
 @compiled_or_interpreted
 def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, WarningFigures]:
+    """A table of at most `capacity` cells, and the figures that may deserve a warning."""
     # Constants folded into the build would round differently from the same values passed in.
     target = lax.optimization_barrier(target)
     assert target.domain is not None
-    root = _root(target.domain, drawn=target.drawn.dtype, is_whole=target.is_whole)
+    root = _make_root_box(target.domain, drawn=target.drawn.dtype, is_whole=target.is_whole)
     refined = refine(target, root, capacity)
     noise = noise_of_data(target, refined.survey)
     underflow = underflow_in_sums(target, refined.survey)
     is_long = target.function.formula.program.depth > _LONG_RECURSION
     traits = {"is_long": is_long, "has_table": target.table_entries > 0}
-    table, doubts = _finish(target.frame, root, refined, noise, underflow, **traits)
-    return table.audited(target), doubts
+    table, figures = _finish(target.frame, root, refined, noise, underflow, **traits)
+    return table.audited(target), figures
 
 
 @traced_once
@@ -46,20 +53,24 @@ def _finish(
     underflow: Measurement | None,
     **traits: bool,
 ) -> tuple[CellTable, WarningFigures]:
+    """Judge the cells and make their table. `traits` are the last two arguments of `measure`."""
     survey = refined.survey.unpack()
     found, log_normalizer = measure(target, root, survey, noise, **traits)
     found = found._replace(failure=refined.fault.otherwise(found.failure), underflow=underflow)
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
-    fault, doubts = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
+    fault, figures = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
     cells = _padded(_safe_to_round(target, root, survey.cells.settled()))
     table = make_table(
         target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS, 0.0, log_normalizer
     )
-    return table, doubts
+    return table, figures
 
 
 def _safe_to_round(target: Target, root: RootBox, cells: Cells) -> Cells:
-    """With no squeeze where rounding could take a draw out of its cell, and so off the support."""
+    """Remove the squeeze from each cell whose draws could be rounded out of it.
+
+    Such a draw might land off the support, so the density has to be evaluated there.
+    """
     if not (target.is_widened and is_float(cells.low)):
         return cells
     dtype, (low, high) = target.drawn.dtype, cells[:2]
@@ -70,7 +81,7 @@ def _safe_to_round(target: Target, root: RootBox, cells: Cells) -> Cells:
 
 
 def _padded(cells: Cells) -> Cells:
-    """With empty cells added to make a power of two."""
+    """Add empty cells until their number is a power of two, as the alias table needs."""
     size = len(cells.top)
     spare = power_of_two_above(size) - size
     cells = jax.tree.map(

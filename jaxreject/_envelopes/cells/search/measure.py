@@ -1,7 +1,8 @@
-"""What the verdict needs to know of a finished set of cells.
+"""Measure a finished set of cells for the verdict.
 
 The survey records a mass and an estimate for each cell. Here they are summed into shares of the
-whole: beyond the reach, beyond an edge, at a pole and on one float. `verdict.py` has the limits.
+whole: beyond the reach, beyond an edge, at a pole and on one float. `verdict.py` has the limits. If
+the envelope is too loose to be useful, the cause is chosen here too.
 """
 
 from typing import NamedTuple
@@ -29,36 +30,38 @@ from jaxreject._jax.xla.folds import fold, greatest, log_total, total
 from jaxreject._jax.xla.packing import Records
 from jaxreject._status import Cause, Fault
 
-_LOOSE = 50.0  # the log of how far a roof may stand above its probes
-_WORST_NOISE = 100.0  # so that 1% of the mass with no digits left is refused
+_LOOSE = 50.0  # probes that are further than this below their upper bounds, in logs, show nothing
+_WORST_NOISE = 100.0  # a cap on one cell's noise, so that 1% of the mass with no digits is refused
+# Caps on how much denser than its mean a cell's mass is taken to be, for its slope and for its gap.
 _MOST_CROWDING = 64
-_MOST_LOOSE_CROWDING = 4  # since a wide gap is more often the fault of the bounds
-_BUCKETS = 4093  # a prime, so that neighbouring floats never share one
-_UNITS = 2.0**28  # in the whole mass
-_NUDGED_CELLS = 128
-_FEW_HITS = 0.01  # of the cells
+_MOST_LOOSE_CROWDING = 4  # less, since a wide gap is more often the fault of the bounds
+_BUCKETS = 4093  # in which floats are counted: a prime, so that neighbours never share one
+_UNITS = 2.0**28  # the whole mass, as an integer
+_NUDGED_CELLS = 128  # at whose probes the rounding in float32 data is measured
+_FEW_HITS = 0.01  # if a smaller share of the probes has any density, the support has no volume
 
 
 class _Totals(NamedTuple):
-    """Logs of sums over the cells. As arrays, the terms."""
+    """One value for each sum over the cells: its log terms (n,), their total (), or a point."""
 
-    target: Array
-    envelope: Array
-    noise: Array
-    poles: Array
-    reach: Array  # what may lie beyond it, by the probes
+    target: Array  # the mass, by the probes
+    envelope: Array  # the mass, by the upper bounds
+    noise: Array  # the mass times its noise
+    poles: Array  # the mass at poles
+    reach: Array  # what may lie beyond the reach, by the probes
     edges: Array  # the same for edges that the arithmetic makes
-    roofs: Array  # those two together, by the roofs
-    edge_roofs: Array
+    hidden: Array  # those two together, by the upper bounds
+    hidden_at_edges: Array  # the second alone, by the upper bounds
 
 
 def measure(
     target: Target, root: RootBox, survey: Survey, noise: Array, is_long: bool, has_table: bool
 ) -> tuple[Measurements, Array]:
-    """Also estimates the log normaliser.
+    """The measurements, and an estimate of the log normaliser.
 
-    `noise` is what rounding the parameters adds. A formula that `is_long`, or that reads a table,
-    may have wide bounds where it has neither rounding nor a pole.
+    `noise` is what rounding in float32 data adds. A formula that `is_long`, or that reads a table,
+    may have wide bounds where it has neither rounding nor a pole, so those two decide which cause a
+    refusal names.
     """
     terms = _terms(root, survey)
     highest = jnp.max(terms, axis=1)
@@ -70,13 +73,15 @@ def measure(
     on_pole = jnp.fmax(share.poles, on_pole / 2)  # the nearest float has half a gap more
     rate, is_bounded = 1 / share.envelope, totals.envelope < jnp.inf
 
-    # Probes far below their roofs show only that the bulk was never found, so they name no cause.
-    slack = _LOOSE + 1e-3 * jnp.abs(totals.roofs)
-    sees_edges = jnp.fmax(totals.reach, totals.edges) > totals.roofs - slack
+    # Probes far below their bounds show only that the mass was never found, so they name no cause.
+    slack = _LOOSE + 1e-3 * jnp.abs(totals.hidden)
+    sees_edges = jnp.fmax(totals.reach, totals.edges) > totals.hidden - slack
     sees_bulk = (totals.envelope < totals.target + _LOOSE) | (target.dimension == 1)
     # On a line, neighbouring cells are continued over the same stretch, so only one of them counts.
     doubtful = (
-        jnp.exp(peaks.edge_roofs - totals.target) if target.dimension == 1 else share.edge_roofs
+        jnp.exp(peaks.hidden_at_edges - totals.target)
+        if target.dimension == 1
+        else share.hidden_at_edges
     )
     is_in_doubt = (doubtful > MOST_HIDDEN) & ~(share.edges > MOST_HIDDEN)
     is_too_wide = is_long & (share.noise > MOST_NOISE)
@@ -94,7 +99,7 @@ def measure(
             Fault.when(~(rate > LEAST_RATE) & _is_thin(survey), Cause.THIN_SUPPORT, at.envelope),
             Fault.when(~is_bounded, unbounded, at.envelope),
             Fault.when(~(rate > LEAST_RATE), Cause.TOO_FEW_CELLS, at.envelope, rate),
-            Fault.when(is_in_doubt, Cause.WIDE_BOUNDS, at.edge_roofs),
+            Fault.when(is_in_doubt, Cause.WIDE_BOUNDS, at.hidden_at_edges),
             Fault.when(is_too_wide, Cause.UNBOUNDED_CELL, at.noise),
         ),
         beyond_reach=Measurement(share.reach, at.reach, sees_edges),
@@ -110,6 +115,7 @@ def measure(
 
 
 def _terms(root: RootBox, survey: Survey) -> Array:
+    """A row for each field of `_Totals`, and a column for each cell."""
     at_reach = root.is_at_reach(survey.cells.low, survey.cells.high)
     terms = _Totals(
         survey.estimate,
@@ -137,7 +143,7 @@ def _is_thin(survey: Survey) -> Array | bool:
 
 
 def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Array, Array]:
-    """The largest share that one coordinate's rounding puts on one float; and on one by a pole."""
+    """The largest share of the draws on one value of a coordinate, and the same at a pole."""
     cells, dimension = survey.cells, target.dimension
     if not is_float(cells.low):
         return jnp.zeros((), weights.dtype), jnp.zeros((), weights.dtype)
@@ -145,7 +151,7 @@ def _heaviest_floats(target: Target, survey: Survey, weights: Array) -> tuple[Ar
     floats = target.as_drawn(survey.probe.reshape(-1, *target.point.shape)).reshape(cells.low.shape)
     size = jnp.maximum(abs(floats), limits.tiny)
     spacing = jnp.maximum(jnp.nextafter(size, jnp.inf) - size, limits.tiny).astype(weights.dtype)
-    # Where the roof is steep or loose, the mass may lie in a small part of the cell.
+    # Where the bound is steep or loose, the mass may lie in a small part of the cell.
     crowding = 1 + jnp.minimum(jnp.abs(cells.slope), _MOST_CROWDING)
     crowding += jnp.minimum(cells.gap[:, None], _MOST_LOOSE_CROWDING)
     shares = weights[:, None] * jnp.minimum(crowding * spacing / (cells.high - cells.low), 1)
@@ -180,6 +186,7 @@ def underflow_in_sums(target: Target, records: Records) -> Measurement | None:
 
 
 def _weighted_probes(target: Target, records: Records) -> tuple[Array, Array]:
+    """Each cell's probe, and its estimated mass relative to the largest."""
     survey = records.unpack()
     estimates = jnp.fmax(survey.estimate, -jnp.inf)
     weights = jnp.nan_to_num(jnp.exp(estimates - jnp.max(estimates)))

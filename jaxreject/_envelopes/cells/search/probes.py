@@ -1,4 +1,8 @@
-"""Evaluate the density at a point of each new cell, to learn what its bounds cannot tell."""
+"""Evaluate the density at a few points for each new cell, to learn what its bounds cannot tell.
+
+An infinite bound may be the fault of the formula or of the interval arithmetic, and only an
+evaluation tells which. The first probe also estimates the cell's share of the target's mass.
+"""
 
 from typing import NamedTuple
 
@@ -18,12 +22,14 @@ _FURTHER = 2.0**12
 
 
 class Probe(NamedTuple):
-    point: Array
-    value: Array
-    beside: Array  # the density at a second point
-    failed_twice: Array  # NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
-    fails_further: Array  # finite here, but not much nearer to the origin or much further from it
-    fails_throughout: Array  # not finite here, nor at the cell's lowest and highest corners
+    """What the evaluations for each of n candidates showed."""
+
+    point: Array  # (n, d): the first probe
+    value: Array  # (n,): the log-density there
+    beside: Array  # (n,): the log-density at a second point
+    failed_twice: Array  # (n,): NaN or +inf at both. At one float, a pole or a 0 / 0 is harmless
+    fails_further: Array  # (n,): finite here, but not much nearer to the origin or further from it
+    fails_throughout: Array  # (n,): not finite here, nor at the cell's lowest and highest corners
 
     @property
     def fails(self) -> Array:
@@ -31,15 +37,16 @@ class Probe(NamedTuple):
 
     @property
     def height(self) -> Array:
+        """The log-density, with -inf in place of NaN and +inf."""
         return jnp.where(self.value < jnp.inf, self.value, -jnp.inf)
 
 
 @fenced
 def probe_points(target: Target, cells: Cells, new: Candidates, phases: Array) -> Array:
-    """A quasi-random draw from each roof, and a second point beside it.
+    """A quasi-random draw from the envelope in each cell, then a second point beside each.
 
-    Where an axis has collapsed, the second is the next float along it, away from the sibling.
-    `phases` are whole numbers that move the probes.
+    Where an axis has collapsed to one float, the second is the next float along it, away from the
+    other half. `phases` are whole numbers that move the probes from round to round.
     """
     phases = phases.astype(default_float())
     spread = np.sqrt(np.arange(new.low.shape[1]) + np.e).astype(phases.dtype)
@@ -53,7 +60,11 @@ def probe_points(target: Target, cells: Cells, new: Candidates, phases: Array) -
 
 @fenced
 def further_points(target: Target, new: Candidates, points: Array, values: Array) -> Array:
-    """Two more for each first probe: far inwards and outwards, or if it failed, two corners."""
+    """Two more points for each first probe.
+
+    If it was finite, they lie much nearer to the origin and much further from it. If not, they are
+    the cell's lowest and highest corners.
+    """
     first, is_finite = (x[: len(new.low)] for x in (points, jnp.isfinite(values)))
     first, pairs = first.reshape(new.low.shape), [new.low, new.high]
     if is_float(first):
@@ -66,6 +77,7 @@ def further_points(target: Target, new: Candidates, points: Array, values: Array
 
 
 def read_probes(new: Candidates, points: Array, values: Array, further_values: Array) -> Probe:
+    """Sum up the values at `probe_points` and at `further_points`."""
     (first, second), (value, beside) = points.reshape(2, *new.low.shape), values.reshape(2, -1)
     are_two = jnp.any(first != second, axis=1) & ~new.collapsed
     failed_twice = are_two & ~(value < jnp.inf) & ~(beside < jnp.inf)

@@ -1,7 +1,8 @@
-"""Cuts that fall where the density passes from one entry of a table to the next.
+"""Split cells where the density passes from one entry of a table to the next.
 
-Halving never lands on a pixel's edge, so each edge would cost a dozen cells. Here the cut moves to
-the nearest edge, found by bisection on the places that the density reads.
+Halving never lands on the edge of a pixel or a bin, so each edge would cost a dozen cells. Here the
+split moves to an edge of the entry that holds the cell's middle. The edge is found by bisection on
+the indices that the density reads.
 """
 
 import functools
@@ -17,10 +18,11 @@ from jaxreject._density.target import Target
 from jaxreject._jax.tracing.lookups import places_read
 
 _BISECTIONS = 22
-_SLIVER, _JUMP = 2.0**-8, 0.01  # so thin a slice is worth cutting off only at such a jump
+_THIN_SLICE = 2.0**-8  # of a cell's width
+_LEAST_JUMP = 0.01  # in the log-density, for a thin slice to be worth splitting off
 
 
-def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]:
+def split_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]:
     """Like `split_points`, but the half that holds the middle reads no entry of its neighbour."""
     lower_top, middle = split_points(low, high, target.drawn.dtype)
     is_own = np.eye(target.dimension, dtype=bool)[None]
@@ -41,8 +43,8 @@ def cut_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Array]
     end = jnp.where(at_low != own, low, high)
     edge = lax.fori_loop(0, _BISECTIONS, bisect, (middle, end))[0]
     values = jax.vmap(functools.partial(along_each_axis, target.formula))(jnp.stack([edge, end]))
-    is_smooth = (values[0] == values[1]) | (abs(values[0] - values[1]) < _JUMP)
-    is_idle = is_smooth & (abs(edge - end) < _SLIVER * (high - low))
+    is_smooth = (values[0] == values[1]) | (abs(values[0] - values[1]) < _LEAST_JUMP)
+    is_useless = is_smooth & (abs(edge - end) < _THIN_SLICE * (high - low))
     moves = ((at_low != own) | (at_high != own)) & (low < edge) & (edge < high)
-    moves &= (lower_top == middle) & ~is_idle
+    moves &= (lower_top == middle) & ~is_useless
     return jnp.where(moves, edge, lower_top), jnp.where(moves, edge, middle)

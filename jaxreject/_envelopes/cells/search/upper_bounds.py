@@ -1,4 +1,9 @@
-"""From bounds on a box to a cell: a roof over the density, and a squeeze under it."""
+"""Turn interval bounds on a box into a cell: an upper bound on the density, and a squeeze.
+
+Interval arithmetic gives two bounds on the log-density: a constant, and a plane. The plane's error
+shrinks with the square of the cell's width, so it wins on small cells. The constant wins on large
+ones and across jumps.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +17,7 @@ _WORTH_INHERITING = 0.1  # in the log of the mass; short of that, a cell's own s
 
 
 def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
-    """The flat or the tilted roof, whichever wastes less."""
+    """For each box, the flat or the tilted upper bound, whichever has less mass."""
     volume = jnp.sum(log_widths(low, high), axis=1)
     plain = jnp.full(len(low), CellKind.PLAIN.value, jnp.int32)
 
@@ -26,7 +31,7 @@ def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
         return flat
     slope = jnp.where(high > low, bounds.slope, 0)
     rise = jnp.sum(jnp.abs(slope), axis=1) / 2
-    # Covers the rounding of the roof's own height, which cancels badly in a steep cell.
+    # Covers the rounding of the plane's own height, which cancels badly in a steep cell.
     pad = float(np.finfo(slope.dtype).eps) * (
         jnp.abs(bounds.tilted_upper) + 4 * low.shape[1] * rise
     )
@@ -35,15 +40,15 @@ def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
         gap(bounds.tilted_upper, bounds.tilted_lower),
     )
     tilted = Cells(low, high, slope, top, tilted_gap + 2 * pad, volume, plain)
-    # The squeeze counts too: of two roofs with nearly the same mass, take the closer fit.
+    # The squeeze counts too: of two bounds with nearly the same mass, take the closer fit.
     saving = flat.top - top - (tilted.log_bulk() - volume)
     return tree_where((saving > 0) | ((saving > -0.01) & (tilted.gap < flat_gap)), tilted, flat)
 
 
 def no_higher_than(parents: Cells, cells: Cells) -> Cells:
-    """Each cell under its parent's roof, where that is the lower one.
+    """Give each cell its parent's upper bound, where that is clearly the lower one.
 
-    Bounds on a smaller box can be wider. With this, no cut makes the envelope much worse.
+    Bounds on a smaller box can be wider. With this, no split makes the envelope much worse.
     """
     slope, top, pad = parents.slope, parents.top, jnp.zeros_like(parents.top)
     if is_float(cells.low):
