@@ -31,8 +31,8 @@ SECTIONS = {
     "inside_jit": "",
     "formulas": "Scientific formulas and quantiles",
     "given_proposal": "A given proposal",
-    "proved_rows": "One draw per parameter set",
-    "per_row": "",
+    "per_row": "One draw per parameter set",
+    "proved_rows": "",
     "gradients": "Gradients",
     "many_dimensions": "Higher dimensions",
     "higher_dimensions": "",
@@ -44,6 +44,7 @@ VECTOR_WIDTHS = {
     "avx512f": "512-bit vectors (AVX-512)",
     "avx2": "256-bit vectors (AVX2, no AVX-512)",
 }
+_SIDE_ROW = re.compile("no compaction|bad or outlying")  # left out of the picture
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 
 INTRODUCTION = """\
@@ -86,12 +87,12 @@ def tables(module: str) -> Iterator[Table]:
 
 
 def draw_summary(found: dict[str, Table], path: pathlib.Path) -> None:
-    _, rival, theirs, eager, jitted, *_ = found[f"JAX {jax.__version__}, native vectors"].rows[0]
+    _, _, rival, theirs, eager, jitted, *_ = found["Against the fastest rival"].rows[0]
     bars = [("jaxreject, under jit", jitted), ("jaxreject, eagerly", eager), (rival, theirs)]
     panels = {"Gamma, from its density alone": bars}
     for title in ("A given proposal, acceptance 0.67", "A different gamma for each draw"):
-        panels[title] = [row[:2] for row in found[title].rows if "no compaction" not in row[0]]
-    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
+        panels[title] = [row[:2] for row in found[title].rows if not _SIDE_ROW.search(row[0])]
+    figure = Figure(figsize=(7.5, 6.2), layout="constrained")
     for ax, (title, bars) in zip(
         figure.subplots(len(panels), sharex=True), panels.items(), strict=True
     ):

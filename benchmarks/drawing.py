@@ -1,4 +1,4 @@
-"""The headline: draws from a built envelope against the fastest rival, in every setting."""
+"""The headline: draws from a built envelope against the fastest rival."""
 
 import itertools
 import math
@@ -19,7 +19,6 @@ from tests import targets
 
 N = 4_000_000
 POISSON_MEAN = 20.0
-VECTORS = {"native": "", "AVX2": "--xla_cpu_max_isa=AVX2"}
 _SCRIPT = "import json, benchmarks.drawing as d; print(json.dumps(d.rows()))"
 
 
@@ -101,31 +100,18 @@ def rows() -> list[list[Any]]:
     return [[name, *measure(task())] for name, task in TASKS.items()]
 
 
-def table(title: str, measured: list[list[Any]]) -> Table:
-    columns = ["Target", "Fastest rival", "Rival, ns", "Eager, ns", "`jit`, ns"]
-    return Table(title, "", [*columns, "Rival / eager", "Rival / `jit`"], measured)
-
-
 def run() -> Iterator[Table]:
-    found = {}
-    for (version, python), (vectors, flag) in itertools.product(
-        interpreters().items(), VECTORS.items()
-    ):
-        found[f"JAX {version}, {vectors} vectors"] = in_a_fresh_process(
-            _SCRIPT, python, XLA_FLAGS=flag
-        )
-    ratios = np.array([[row[-2:] for row in measured] for measured in found.values()])
     yield Table(
         "Against the fastest rival",
-        f"The rival's time over ours, set-up apart, at n = {N:,} unless said: the lowest and "
-        "highest over the settings below. The scalar rivals are SciPy's "
-        "`TransformedDensityRejection` (TDR) and `NumericalInversePolynomial` (PINV), or for "
-        f"Poisson({POISSON_MEAN:g}) `DiscreteAliasUrn` and `DiscreteGuideTable`. The 2-D target "
-        "is Himmelblau's function on (-5, 5)², which lintsampler interpolates on 256² cells.",
-        ["Target", "Eager, lowest", "Eager, highest", "`jit`, lowest", "`jit`, highest"],
+        f"Nanoseconds per draw, set-up apart, at n = {N:,} unless said. The scalar rivals are "
+        "SciPy's `TransformedDensityRejection` (TDR) and `NumericalInversePolynomial` (PINV), or "
+        f"for Poisson({POISSON_MEAN:g}) `DiscreteAliasUrn` and `DiscreteGuideTable`. The 2-D "
+        "target is Himmelblau's function on (-5, 5)², which lintsampler interpolates on 256² "
+        "cells.",
+        ["JAX", "Target", "Rival", "Its ns", "Eager", "`jit`", "Rival / eager", "Rival / `jit`"],
         [
-            [name, *(float(end(ratios[:, i, j])) for j in (0, 1) for end in (np.min, np.max))]
-            for i, name in enumerate(TASKS)
+            [version, *row]
+            for version, python in interpreters().items()
+            for row in in_a_fresh_process(_SCRIPT, python)
         ],
     )
-    yield from itertools.starmap(table, found.items())

@@ -7,7 +7,7 @@ from benchmarks.harness import Table
 
 
 def run() -> Iterator[Table]:
-    yield drawing.table("From the density alone", drawing.rows())
+    yield from drawing.run()
     yield given_proposal.speed(2 / 3, 4_000_000)
     yield given_proposal.speed(0.01, 100_000)
     yield per_row.different_gammas()

@@ -56,20 +56,34 @@ def different_gammas() -> Table:
     key, rng = jax.random.key(0), np.random.default_rng(0)
     shapes = rng.uniform(1, 10, N)
     narrow, wide = jax.numpy.asarray(shapes), in_float64(lambda: jax.numpy.asarray(shapes))()
-    tfp = tfp_gamma()
+    odd = np.where(rng.random(N) < 1e-3, rng.choice([np.nan, -1, 0.2, 1e6], N), shapes)
+    outlying, tfp = jax.numpy.asarray(odd), tfp_gamma()
+
+    def proved(shapes: Array) -> Array:
+        options = {"domain": (0, math.inf), "throw": False}
+        return rj.sample_each(key, targets.gamma, (shapes,), **options).samples
+
+    with_odd_rows = "`sample_each`, 1 row in 1,000 bad or outlying"
     timings = race(
         {
-            "`sample_each`": lambda: gamma_each(key, narrow),
-            "`sample_each`, float64": in_float64(lambda: gamma_each(key, wide)),
+            "`sample_each`, from the density alone": lambda: proved(narrow),
+            with_odd_rows: lambda: proved(outlying),
+            "`sample_each`, given envelope": lambda: gamma_each(key, narrow),
+            "`sample_each`, given envelope, float64": in_float64(lambda: gamma_each(key, wide)),
             "NumPy": lambda: rng.standard_gamma(shapes),
             "TFP on JAX": lambda: tfp(key, narrow),
             "`jax.random.gamma`": lambda: jax.random.gamma(key, narrow),
         }
     )
-    require_gamma(timings, shapes)
+    for name, timing in timings.items():
+        own = odd if name == with_odd_rows else shapes
+        require_gamma({name: timing._replace(output=timing.output[own > 0])}, own[own > 0])
+    first_call = next(iter(timings.values())).first_call
     return ranked(
         "A different gamma for each draw",
-        f"{N:,} shapes between 1 and 10, with Marsaglia and Tsang's envelope.",
+        f"{N:,} shapes between 1 and 10. The first two rows prove their envelopes in every call, "
+        f"eagerly, and the first call takes {first_call:.0f} s. The given envelope is Marsaglia "
+        "and Tsang's.",
         {name: 1e9 * timing.seconds / N for name, timing in timings.items()},
     )
 

@@ -13,9 +13,7 @@ from scipy.stats import sampling
 
 import jaxreject as rj
 from benchmarks.harness import Table, in_a_fresh_process, in_float64, race, require_fit
-from benchmarks.per_row import gamma_each
 from tests import row_jobs as jobs
-from tests import targets
 
 N = 1_000_000
 KEY = jax.random.key(0)
@@ -82,9 +80,8 @@ def speeds_by_hand(radii: Array) -> Array:
 
 def few_parameters() -> Table:
     rng, uniform = np.random.default_rng(0), rj.proposals.Uniform(-1.0, 1.0)
-    shapes, rates, decays = (jnp.asarray(rng.uniform(*e, N)) for e in ((1, 10), (1, 8), (0.7, 2)))
+    rates, decays = (jnp.asarray(rng.uniform(*ends, N)) for ends in ((1, 8), (0.7, 2)))
     energies, radii = (jnp.asarray(10 ** rng.uniform(-2, top, N)) for top in (1, 2))
-    outlying = jnp.where(rng.random(N) < 1e-3, rng.choice([np.nan, -1, 0.2, 1e6], N), shapes)
 
     def angle_quantiles(c: np.ndarray, energy: np.ndarray) -> np.ndarray:
         return jobs.quantiles(jobs.compton, c, -1, 1, energy[:, None], np)
@@ -92,26 +89,7 @@ def few_parameters() -> Table:
     def speed_quantiles(v: np.ndarray, r: np.ndarray) -> np.ndarray:
         return jobs.quantiles(jobs.hernquist, v, 0, np.sqrt(2 / (1 + r)), r[:, None], np)
 
-    def gamma_quantiles(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        return stats.gamma.cdf(x, shape)[shape > 0]
-
-    def by_jax() -> Array:
-        return jax.random.gamma(KEY, shapes)
-
-    def gamma_by_hand() -> Array:
-        return gamma_each(KEY, shapes)
-
-    ours = each(targets.gamma, shapes, domain=POSITIVE)
     cases: list[Any] = [
-        (
-            "Gamma, shape 1 to 10",
-            "Marsaglia and Tsang's envelope",
-            ours,
-            gamma_by_hand,
-            gamma_quantiles,
-            shapes,
-        ),
-        ("The same", "`jax.random.gamma`", ours, by_jax, gamma_quantiles, shapes),
         (
             "Compton, 0.01 to 10 MeV",
             "A flat envelope",
@@ -144,15 +122,6 @@ def few_parameters() -> Table:
             {"ours": proved, rival: other}, *check, repeats=1 if proved is cases[-1][2] else 5
         )
         rows.append([job, cost, rival, theirs, cost / theirs, first])
-    odd = race({"odd": each(targets.gamma, outlying, domain=POSITIVE, throw=False), "plain": ours})
-    require_fit(
-        {"odd": odd["odd"]._replace(output=gamma_quantiles(odd["odd"].output, outlying))},
-        stats.uniform.cdf,
-    )
-    cost, theirs = (1e9 * timing.seconds / N for timing in odd.values())
-    rows.append(
-        ["Gamma, 1 row in 1,000 bad or outlying", cost, "With none", theirs, cost / theirs, ""]
-    )
     return Table(
         "One or two parameters, with no proposal",
         f"{N:,} rows, eagerly. Envelopes derived by hand also go through `sample_each`.",
@@ -256,12 +225,13 @@ print(json.dumps(rows))
 
 
 def growth() -> Table:
+    rows = in_a_fresh_process(GROWTH, MALLOC_MMAP_THRESHOLD_="1000000")
     return Table(
         "Time and memory against the rows",
-        "The gamma again. Memory is the process's peak during a warm call, less what it held "
+        "The gammas again. Memory is the process's peak during a warm call, less what it held "
         "before and the output.",
-        ["Rows", "ns per draw", "Scratch, MB"],
-        in_a_fresh_process(GROWTH, MALLOC_MMAP_THRESHOLD_="1000000"),
+        ["Rows", "Time per draw / first row", "Scratch, MB"],
+        [[size, cost / rows[0][1], scratch] for size, cost, scratch in rows],
     )
 
 

@@ -1,16 +1,11 @@
-"""How long a user waits in a fresh process, beside release 0.1.0."""
+"""How long a user waits in a fresh process."""
 
-import io
-import pathlib
 import statistics
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.harness import ROOT, Table, in_a_fresh_process, interpreters
+from benchmarks.harness import Table, in_a_fresh_process, interpreters
 
-RELEASE = "63900d2"
 REPEATS = 3
 
 START = """
@@ -30,7 +25,7 @@ def wait(name, call, repeats=1):
         times.append(time.perf_counter() - begin)
     seconds[name] = statistics.median(times)
 """
-SESSIONS = [
+SCRIPTS = [
     """
 wait("The first draw, gamma", lambda: rj.sample(key, gamma, 1000, domain=(0, np.inf)))
 wait("A second formula, the README's", lambda: rj.sample(key, wavy, 1000))
@@ -39,8 +34,7 @@ sampler = rj.from_density(gamma, (0, np.inf))
 wait("Another n, 3,000", lambda: sampler.sample(key, 3000))
 wait("Another n, 100,000", lambda: sampler.sample(key, 100_000))
 wait("The first long run, n = 1,000,000", lambda: sampler.sample(key, 1_000_000))
-wait("Ten draws, the first 30 calls", lambda: sampler.sample(key, 10).samples, 30)
-wait("The next 500, with a program for that n", lambda: sampler.sample(key, 10).samples, 500)
+wait("Ten draws", lambda: sampler.sample(key, 10).samples, 501)
 wait("The same with every field of the result", lambda: sampler.sample(key, 10), 501)
 wait("Building again", lambda: rj.from_density(gamma, (0, np.inf)), 11)
 given = rj.from_proposal(lambda x: -(x**2) / 2, rj.proposals.Normal(0, 1.5), 1.4)
@@ -69,31 +63,24 @@ print(json.dumps([seconds["first"], sum(misses)]))
 """
 
 
-def check_out_release(folder: str) -> None:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxreject"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+def milliseconds(python: str) -> dict[str, float]:
+    found = {}
+    for calls in SCRIPTS:
+        script = START + calls + "print(json.dumps(seconds))"
+        repeats = REPEATS if calls is SCRIPTS[0] else 1
+        runs = [in_a_fresh_process(script, python) for _ in range(repeats)]
+        found |= {name: 1e3 * statistics.median(run[name] for run in runs) for name in runs[0]}
+    return found
 
 
-def waits(version: str, python: str, release: str) -> Table:
-    rows = []
-    for session in SESSIONS:
-        script = START + session + "print(json.dumps(seconds))"
-        repeats = REPEATS if session is SESSIONS[0] else 1
-        runs = [
-            [in_a_fresh_process(script, python, pathlib.Path(where)) for where in (ROOT, release)]
-            for _ in range(repeats)
-        ]
-        for name in runs[0][0]:
-            now, then = (1e3 * statistics.median(run[i][name] for run in runs) for i in (0, 1))
-            rows.append([name, now, then, then / now])
+def waits() -> Table:
+    found = {version: milliseconds(python) for version, python in interpreters().items()}
     return Table(
-        f"Waiting, JAX {version}",
+        "Waiting",
         "Eager calls, in order, in a fresh process with no disk cache; `find_bound` and `from_fit` "
-        f"each begin another. The rows before them are medians of {REPEATS} processes. Release "
-        f"0.1.0 is commit {RELEASE}, which built its envelopes in float32.",
-        ["Call", "Now, ms", "Release 0.1.0, ms", "Release / now"],
-        rows,
+        f"each begin another. The rows before them are medians of {REPEATS} processes.",
+        ["Call", *(f"JAX {version}, ms" for version in found)],
+        [[name, *(each[name] for each in found.values())] for name in next(iter(found.values()))],
     )
 
 
@@ -117,8 +104,5 @@ def with_the_disk_cache() -> Table:
 
 
 def run() -> Iterator[Table]:
-    with tempfile.TemporaryDirectory() as release:
-        check_out_release(release)
-        for version, python in interpreters().items():
-            yield waits(version, python, release)
+    yield waits()
     yield with_the_disk_cache()
