@@ -11,11 +11,12 @@ FLOATS = [np.float32, np.float64]
 
 
 def precision(dtype):
+    """Return a context in which JAX keeps arrays of this dtype."""
     return jax.enable_x64(True) if np.dtype(dtype).itemsize == 8 else contextlib.nullcontext()
 
 
 def random_boxes(rng, dtype, shape=(), count=600, far=True):
-    """Narrow, wide and far boxes, with points, adjacent floats and round ends among them."""
+    """Return the ends of narrow, wide and far boxes, some of them points or with round ends."""
     size = (count, *shape)
     kind = rng.integers(0, 7 if far else 5, (count,) + (1,) * len(shape))
     reach = np.finfo(dtype).maxexp - 2
@@ -39,13 +40,14 @@ def random_boxes(rng, dtype, shape=(), count=600, far=True):
 
 
 def integer_boxes(rng, dtype, count=400, reach=1e4):
+    """Return the ends of integer boxes, at all scales up to `reach`."""
     low = np.rint(rng.choice([-1, 1, 1], count) * reach ** rng.random(count)) - 1
     width = np.floor(reach ** rng.random(count) ** 3) - 1
     return low.astype(dtype), (low + width).astype(dtype)
 
 
 def points_in(rng, low, high, count=24):
-    """Shape (boxes, count, ...): corners, then uniform points, then points at every scale."""
+    """Return points of shape (boxes, count, ...): at corners, uniform, and at every scale."""
     size = (len(low), count, *low.shape[1:])
     a, b = low[:, None].astype(np.longdouble), high[:, None].astype(np.longdouble)
     points = a + (b - a) * rng.random(size)
@@ -62,13 +64,13 @@ def points_in(rng, low, high, count=24):
 
 
 def enclosures(functions, low, high):
-    """One compilation for all the functions."""
+    """Return each function's `Enclosure` on every box, from one compilation."""
     run = jax.jit(jax.vmap(lambda a, b: [enclose(fn, a, b) for fn in functions]))
     return jax.device_get(run(low, high))
 
 
 def violations(bounds, low, high, points, values):
-    """A description of the first way in which the values break the bounds, or None."""
+    """Describe the first way in which the values break the bounds, or return None."""
     if any(np.isnan(field).any() for field in bounds) or not np.isfinite(bounds.slope).all():
         return "a field is NaN or a slope is infinite"
     a, b, x = (v.astype(np.longdouble) for v in (low[:, None], high[:, None], points))

@@ -40,7 +40,7 @@ DISCRETE = {
 
 
 def assert_close_and_sound(functions, shape=()):
-    """The first box is a narrow one inside every support."""
+    """Check random boxes for soundness, and one narrow box inside every support for closeness."""
     low, high = random_boxes(np.random.default_rng(6), np.float32, shape)
     low[0], high[0] = 0.6, 0.601
     for name, bounds in assert_sound(functions, low, high).items():

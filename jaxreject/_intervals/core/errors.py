@@ -1,6 +1,6 @@
 """The refusal to bound an operation."""
 
-from typing import Any
+from jaxreject._jax.aliases import Equation
 
 
 class UnsupportedPrimitive(TypeError):
@@ -10,7 +10,7 @@ class UnsupportedPrimitive(TypeError):
         super().__init__(name, detail)
         self.name = name
         self.detail = detail
-        self.equations: tuple[Any, ...] = ()  # the calls that led to it, and then its own
+        self.equations: tuple[Equation, ...] = ()  # The calls that led to it, then its own.
 
     def __str__(self) -> str:
         return f"no interval rule for the primitive `{self.name}` {self.detail}".rstrip()

@@ -1,20 +1,27 @@
 """Outward rounding, and array operations that emit nothing when their operands are known.
 
-Constants known while tracing are NumPy arrays. Keeping them so lets a rule drop the cases that
-cannot arise, which is most of what keeps compilation short.
+XLA cannot round in a chosen direction. So a rule computes an end of an interval as usual, and then
+moves it outwards, with `down` or `up`, by an allowance for the error. The allowances that depend on
+the device or on XLA's order of summation are defined here.
+
+A value is *static* if it is known while tracing, and is then a NumPy array or a Python number. The
+operations here keep it so. That lets a rule drop the cases that cannot arise, which is most of what
+keeps compilation short.
 """
 
 import functools
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.xla.device import float32_errors
 
-Array = Any  # A JAX array, a NumPy array or a Python scalar.
+Array: TypeAlias = Numeric  # A JAX array, a NumPy array or a Python scalar.
 INF = float("inf")
 
 
@@ -22,7 +29,8 @@ def is_static(*values: Array) -> bool:
     return not any(isinstance(value, jax.Array) for value in values)
 
 
-def module(*values: Array) -> Any:
+def module(*values: Array) -> ModuleType:
+    """Return `np` if all the values are static, and `jnp` otherwise."""
     return np if is_static(*values) else jnp
 
 
@@ -32,6 +40,7 @@ def always(condition: Array) -> bool:
 
 
 def never(condition: Array) -> bool:
+    """Whether the condition is known, while tracing, to hold nowhere."""
     return is_static(condition) and not np.any(condition)
 
 
@@ -48,7 +57,7 @@ def broadcast(value: Array, shape: tuple[int, ...]) -> Array:
 
 
 def where(condition: Array, yes: Array, no: Array) -> Array:
-    """`jnp.where`, quicker to trace. A known condition may leave the result unbroadcast."""
+    """Like `jnp.where`, but quicker to trace. A static condition may leave it unbroadcast."""
     dtype = yes.dtype if hasattr(yes, "dtype") else getattr(no, "dtype", None)
     yes, no = (np.asarray(v, dtype) if is_static(v) else v for v in (yes, no))
     if always(condition):
@@ -62,12 +71,14 @@ def where(condition: Array, yes: Array, no: Array) -> Array:
 
 
 def both(a: Array, b: Array) -> Array:
+    """Return `a & b`, which is static if a static operand decides it."""
     if never(a) or never(b):
         return np.False_
     return b if always(a) else a if always(b) else a & b
 
 
 def either(a: Array, b: Array) -> Array:
+    """Return `a | b`, which is static if a static operand decides it."""
     if always(a) or always(b):
         return np.True_
     return b if never(a) else a if never(b) else a | b
@@ -86,6 +97,7 @@ def finite(value: Array) -> Array:
 
 
 def unless_nan(value: Array, replacement: Array) -> Array:
+    """Return the value, with `replacement` in place of each NaN."""
     return where(value != value, replacement, value)
 
 
@@ -94,13 +106,15 @@ def epsilon(value: Array) -> float:
 
 
 def tiny(value: Array) -> float:
+    """Return the least normal float of the value's dtype. XLA flushes smaller ones to zero."""
     return float(jnp.finfo(value.dtype).tiny)
 
 
 def library_epsilon(value: Array) -> float:
-    """The unit of error of XLA's special functions, which lose more bits in float64.
+    """Return the unit in which the errors of XLA's special functions are counted.
 
-    Those with no figure of their own on this device are made of logarithms and exponentials.
+    It is 64 epsilons in float64, where they lose more bits. In float32 it grows with the device's
+    errors in logarithms, exponentials and quotients, of which the other functions are made.
     """
     if value.dtype == np.float64:
         return 64 * epsilon(value)
@@ -108,20 +122,29 @@ def library_epsilon(value: Array) -> float:
 
 
 def allowance(op: str, value: Array, on_cpu: Array) -> Array:
-    """The relative error of two evaluations of `op`, given the CPU's in its library epsilons."""
+    """Return the relative error of two evaluations of `op` on this device.
+
+    `on_cpu` is that error on a CPU, in library epsilons. A TPU's own error is added where it is
+    known.
+    """
     if value.dtype == np.float64 or op not in float32_errors():
         return on_cpu * library_epsilon(value)
     return (on_cpu + 2.25 * float32_errors()[op]) * epsilon(value)
 
 
 def is_coarse(value: Array) -> bool:
-    """Whether errors may even carry exp or pow across 1, or expm1 below -1."""
+    """Whether it is float32 on a TPU, where exp or pow may err across 1, and expm1 below -1."""
     return value.dtype != np.float64 and bool(float32_errors())
 
 
 def quotient_error(value: Array) -> float:
-    """A quotient may become a product with the reciprocal."""
+    """Return a quotient's relative error. XLA may make it a product with the reciprocal."""
     return (3 + 2.25 * float32_errors().get("div", 0) * is_coarse(value)) * epsilon(value)
+
+
+def quotient_roundings(like: Array) -> float:
+    """Return `quotient_error` in epsilons: 3, or more on a TPU."""
+    return quotient_error(like) / epsilon(like)
 
 
 def down(value: Array, error: Array) -> Array:
@@ -133,16 +156,17 @@ def down(value: Array, error: Array) -> Array:
 
 
 def up(value: Array, error: Array) -> Array:
+    """Move up by a relative error. Signs, zeros and infinities stay as they are."""
     return down(value, -error)
 
 
 def sum_error(terms: int) -> float:
-    """Error of a sum, in epsilons of the sum of magnitudes. XLA adds long arrays in a tree."""
+    """Return a sum's error in epsilons of its terms' total size. XLA adds long arrays in a tree."""
     return 0.0 if terms < 2 else min((terms - 1) / 2, 3 + float(np.log2(terms)) / 2)
 
 
 def dot_error(terms: int) -> float:
-    """As `sum_error`, for matrix products: they add long runs in order."""
+    """As `sum_error`, for matrix products, which add long runs in order."""
     return min(terms / 2, 8 + terms / 16)
 
 

@@ -1,1 +1,1 @@
-"""Interval rules: one file for each family of primitives."""
+"""Interval rules: one file for each family of primitives. `registry` says how to add one."""

@@ -1,4 +1,8 @@
-"""Matrix products, triangular solves and quadratic forms."""
+"""Matrix products, triangular solves and quadratic forms.
+
+A matrix product is written out as elementwise products and a sum, which have rules already. A solve
+with a constant matrix is a product with an interval that holds its inverse.
+"""
 
 from typing import Any
 
@@ -11,12 +15,10 @@ from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.errors import UnsupportedPrimitive
 from jaxreject._intervals.core.floats import INF, where
 from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
-from jaxreject._intervals.rules import arithmetic as ar
-from jaxreject._intervals.rules import integers, underflow
-from jaxreject._intervals.rules import reductions as rd
+from jaxreject._intervals.rules import arithmetic, integers, reductions, underflow
 
 
-def dot_general(a: Interval, b: Interval, dimension_numbers: Any) -> Interval:
+def dot_general(a: Interval, b: Interval, dimension_numbers: lax.DotDimensionNumbers) -> Interval:
     """Lay both operands out as (batch, rows, columns, summed), then multiply and sum."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     rows = [i for i in range(len(a.shape)) if i not in (*a_summed, *a_batch)]
@@ -30,9 +32,9 @@ def dot_general(a: Interval, b: Interval, dimension_numbers: Any) -> Interval:
     a = laid_out(a, (*a_batch, *rows, *a_summed), range(first_column, first_summed))
     b = laid_out(b, (*b_batch, *columns, *b_summed), range(first_row, first_column))
     shape = np.broadcast_shapes(a.shape, b.shape)
-    multiply = underflow.flagging(ar.multiply) if fl.is_float(a.lo) else integers.multiply
+    multiply = underflow.flagging(arithmetic.multiply) if fl.is_float(a.lo) else integers.multiply
     products = iv.expand(multiply(*iv.align(a, b)), shape)
-    return rd.reduce_sum(products, tuple(range(first_summed, len(shape))), fl.dot_error)
+    return reductions.reduce_sum(products, tuple(range(first_summed, len(shape))), fl.dot_error)
 
 
 def triangular_solve(a: Interval, b: Interval, **params: Any) -> Interval:
@@ -64,10 +66,11 @@ def triangular_solve(a: Interval, b: Interval, **params: Any) -> Interval:
 
 
 def quadratic_form(value: Interval, x: Interval, matrix: Interval) -> Interval:
-    """Sharpen x . matrix . x when the matrix is definite, by its least eigenvalue.
+    """Narrow `value`, the bounds on x . matrix . x, if the matrix is definite.
 
-    Term by term, a wide box cannot even give the sign. Scaling by the diagonal first keeps the
-    bound useful when the coordinates have different units.
+    Term by term, a wide box cannot even give the sign. But the form's magnitude is at least |x|^2
+    times that of the eigenvalue nearest zero. Scaling by the diagonal first keeps this bound useful
+    when the coordinates have different units.
     """
     xp, size, eps = fl.module(matrix.lo), matrix.shape[0], fl.epsilon(matrix.lo)
     diagonal = xp.diagonal(matrix.lo)
@@ -78,7 +81,7 @@ def quadratic_form(value: Interval, x: Interval, matrix: Interval) -> Interval:
     scaled = fl.broadcast(where(usable, scaled, 0.0), matrix.shape)
     least = xp.linalg.eigvalsh(0.5 * (scaled + scaled.T))[0]
     least = least - 8 * (size + 2) * eps * xp.sqrt(xp.sum(scaled * scaled))
-    nearest = ar.least_magnitude(iv.tighten(x)) * root
+    nearest = iv.tighten(x).least_magnitude * root
     bound = jnp.sum(least * nearest * nearest) * (1 - (size + 8) * eps) - size * fl.tiny(root)
     bound = fl.minimum(bound, float(np.finfo(root.dtype).max))
     definite = least > 0

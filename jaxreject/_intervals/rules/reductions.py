@@ -1,4 +1,10 @@
-"""Sums, products and extremes along axes."""
+"""Sums, products and extremes along axes.
+
+Sums, extremes and sorting never fall when an element rises, so they are applied to the lower ends
+and to the upper ends. A sum is linear, so it is applied to the forms too. Its rounding is allowed
+for by widening each term first, in proportion to its magnitude. Other reductions are built from an
+elementwise rule, in a number of steps that grows with the logarithm of the length.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,20 +17,29 @@ from jax import lax
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, VOID, AffineForm, Interval, flag
-from jaxreject._intervals.rules import arithmetic as ar
-from jaxreject._intervals.rules import integers
+from jaxreject._intervals.core.interval import (
+    ALL_NAN,
+    NAN,
+    OVERFLOW,
+    AffineForm,
+    BinaryRule,
+    Interval,
+    flag,
+)
+from jaxreject._intervals.rules import arithmetic, integers
 from jaxreject._jax.xla.fences import stored
 
 Axes = tuple[int, ...]
-_INFINITE_TERM = 8  # A flag that lives only inside `accumulate`.
+_INFINITE_TERM = 8  # A further flag bit, used only inside `accumulate`.
 
 
 def count(x: Interval, axes: Axes) -> int:
+    """Return the number of elements that a reduction over the axes combines into each result."""
     return math.prod(x.shape[axis] for axis in axes)
 
 
 def any_flags(x: Interval, axes: Axes) -> Array | None:
+    """Return the union of the flags along the axes."""
     return None if x.flags is None else lax.reduce_or(iv.full_flags(x), axes)
 
 
@@ -34,17 +49,17 @@ def accumulate(
     error: float,
     union: Callable[..., Array] | None = None,
 ) -> Interval:
-    """Apply `total`, which adds up elements of its operands, with `error` epsilons of rounding.
+    """Bound `total`, which adds up elements of its operands, with `error` epsilons of rounding.
 
-    The error is that of the function's sum plus that of ours. `union` does to flags what
-    `total` does to numbers.
+    The error is that of the function's sum plus that of the rule's. `union`, if given, combines the
+    flags of the elements that `total` adds.
     """
     terms = [iv.expand(x, x.shape) for x in terms]
     if fl.is_integer(terms[0].lo):
-        copy = accumulate([integers.real(x) for x in terms], total, error, union)
+        copy = accumulate([integers.unwrapped(x) for x in terms], total, error, union)
         ends = total(*(x.lo for x in terms)), total(*(x.hi for x in terms))
         flags = _unite([iv.full_flags(x) for x in terms], total, union)
-        return integers.from_real(*ends, copy, Interval(*ends, flags=flags))
+        return integers.check_wrapping(*ends, copy, Interval(*ends, flags=flags))
     pad = (error + 1) * fl.epsilon(terms[0].lo) if error else 0.0
     lo = total(*(fl.down(x.lo, pad) for x in terms))
     hi = total(*(fl.up(x.hi, pad) for x in terms))
@@ -52,9 +67,9 @@ def accumulate(
     flags = _unite([iv.full_flags(x) for x in marked], total, union)
     overflow = ~(fl.finite(lo) & fl.finite(hi)) & ((flags & _INFINITE_TERM) == 0)
     opposed = ~(lo > -INF) & ~(hi < INF)
-    lo, hi, void = ar.settle_infinities(lo, hi)
+    lo, hi, void = arithmetic.settle_infinities(lo, hi)
     flags = iv.merge(flags & ~_INFINITE_TERM, flag(overflow, OVERFLOW), flag(opposed, NAN), void)
-    result = Interval(lo, hi, flags=flags, loose=True)
+    result = Interval(lo, hi, flags=flags, can_tighten=True)
     if not (coordinates := iv.count_coordinates(terms)):
         return result
     slopes, offsets, radii = zip(*(iv.full_form(x, coordinates) for x in terms), strict=True)
@@ -62,21 +77,22 @@ def accumulate(
         radius * (1 + 2 * pad) + (pad * (x.magnitude + (x.hi - x.lo)) + fl.tiny(lo))
         for radius, x in zip(radii, terms, strict=True)
     ]
-    return result.replace(
-        form=AffineForm(jax.vmap(total)(*slopes), total(*offsets), total(*rounded))
-    )
+    form = AffineForm(jax.vmap(total)(*slopes), total(*offsets), total(*rounded))
+    return result.replace(form=form)
 
 
 def _unite(
     flags: Sequence[Array], total: Callable[..., Array], union: Callable[..., Array] | None
 ) -> Array:
+    """Combine the flags of the elements of each sum: by `union`, or else by adding up each bit."""
     if union is not None:
         return union(*flags)
-    bits = (NAN, OVERFLOW, VOID, _INFINITE_TERM)
+    bits = (NAN, OVERFLOW, ALL_NAN, _INFINITE_TERM)
     return iv.merge(*(flag(total(*(f & bit for f in flags)) > 0, bit) for bit in bits))
 
 
 def reduce_sum(x: Interval, axes: Axes, error: Callable[[int], float] = fl.sum_error) -> Interval:
+    """Bound a sum. `error` gives the function's rounding, in epsilons, from the number of terms."""
     terms = count(x, axes)
     if terms == 1:
         return iv.rearrange(lambda v: lax.squeeze(v, axes), x)
@@ -87,9 +103,8 @@ def reduce_sum(x: Interval, axes: Axes, error: Callable[[int], float] = fl.sum_e
             value = fl.unless_nan(value, np.nan)
         return lax.reduce_sum(value, axes)
 
-    return accumulate(
-        [x], total, error(terms) + fl.sum_error(terms), lambda v: lax.reduce_or(v, axes)
-    )
+    both_errors = error(terms) + fl.sum_error(terms)
+    return accumulate([x], total, both_errors, lambda v: lax.reduce_or(v, axes))
 
 
 def cumsum(x: Interval, axis: int, reverse: bool) -> Interval:
@@ -106,8 +121,8 @@ def _join(a: Interval, b: Interval, axis: int) -> Interval:
     return iv.rearrange(lambda *parts: lax.concatenate(parts, axis), a, b)
 
 
-def fold(combine: Callable[[Interval, Interval], Interval], x: Interval, axes: Axes) -> Interval:
-    """Reduce by halves, with an elementwise rule."""
+def fold(combine: BinaryRule, x: Interval, axes: Axes) -> Interval:
+    """Reduce with an elementwise rule, by combining one half with the other until one is left."""
     terms = count(x, axes)
     rest = [size for axis, size in enumerate(x.shape) if axis not in axes]
     x = iv.rearrange(lambda v: jnp.moveaxis(v, axes, range(len(axes))).reshape(terms, *rest), x)
@@ -119,10 +134,8 @@ def fold(combine: Callable[[Interval, Interval], Interval], x: Interval, axes: A
     return iv.rearrange(lambda v: v[0], x)
 
 
-def running(
-    combine: Callable[[Interval, Interval], Interval], x: Interval, axis: int, reverse: bool
-) -> Interval:
-    """A cumulative reduction by doubling, with an elementwise rule."""
+def running(combine: BinaryRule, x: Interval, axis: int, reverse: bool) -> Interval:
+    """Bound a cumulative reduction, by combining elements that are 1, 2, 4, ... places apart."""
     terms, step = x.shape[axis], 1
     while step < terms:
         paired = combine(_part(x, 0, terms - step, axis), _part(x, step, terms, axis))
@@ -135,7 +148,7 @@ def running(
 
 
 def reduce_extreme(x: Interval, axes: Axes, greatest: bool) -> Interval:
-    """A maximum or minimum. It keeps the form of an element that wins throughout the box."""
+    """Bound a maximum or minimum. It keeps the form of an element that wins throughout the box."""
     x = iv.tighten(x)
     pick = jnp.max if greatest else jnp.min
     result = Interval(pick(x.lo, axes), pick(x.hi, axes), flags=any_flags(x, axes))
@@ -152,12 +165,14 @@ def reduce_extreme(x: Interval, axes: Axes, greatest: bool) -> Interval:
 
 
 def _contenders(x: Interval, axes: Axes, greatest: bool) -> Array:
+    """Return which elements may be the greatest, or the least, somewhere in the box."""
     if greatest:
         return x.hi >= jnp.max(x.lo, axes, keepdims=True)
     return x.lo <= jnp.min(x.hi, axes, keepdims=True)
 
 
 def arg_extreme(x: Interval, axis: int, dtype: np.dtype, greatest: bool) -> Interval:
+    """Bound argmax or argmin by the first and last indices that may win. With a NaN, any may."""
     x = iv.tighten(x)
     doubtful = jnp.any(fl.broadcast(x.has(NAN), x.shape), axis, keepdims=True)
     contends = _contenders(x, (axis,), greatest) | doubtful
@@ -170,18 +185,19 @@ def arg_extreme(x: Interval, axis: int, dtype: np.dtype, greatest: bool) -> Inte
 
 
 def sort(x: Interval, axis: int) -> Interval:
-    """Each order statistic rises with every element. NaNs go last, and so act as +inf."""
+    """Sort each end, since an order statistic rises with every element. NaN sorts as +inf."""
     x = iv.tighten(x)
     flags = any_flags(x, (axis,))
-    flags = None if flags is None else jnp.expand_dims(flags & ~VOID, axis)
+    flags = None if flags is None else jnp.expand_dims(flags & ~ALL_NAN, axis)
     hi = where(x.has(NAN), INF, x.hi) if fl.is_float(x.hi) else x.hi
     return Interval(jnp.sort(x.lo, axis), jnp.sort(hi, axis), flags=flags)
 
 
 def share(quotient: Interval, x: Interval, axes: Axes) -> Interval:
-    """`quotient` is x / sum(x). It rises with its own term, and falls with the others.
+    """Narrow `quotient`, the bounds on x / sum(x), where no term is negative.
 
-    Step by step, a recursion that normalises would widen its bounds by a factor at every step.
+    It rises with its own term, and falls with the others. Bounded step by step, a recursion that
+    normalises would widen by a factor at every step.
     """
     x = iv.expand(iv.tighten(x), quotient.shape)
     error = (2 * fl.sum_error(count(x, axes)) + 4) * fl.epsilon(x.lo) + 2 * fl.quotient_error(x.lo)

@@ -1,6 +1,8 @@
 """The extremes of a table over a range of indices, in a few look-ups whatever its length.
 
-The summaries that are looked up depend on the table alone, so a search makes them only once.
+The extremes of blocks of 1, 2, 4, ... entries are worked out first, and a range is then covered by
+a few blocks of one size. They may overlap, since taking an entry twice changes no minimum, maximum
+or union of flags. These summaries depend on the table alone, so a search makes them only once.
 """
 
 import functools
@@ -16,12 +18,12 @@ from jaxreject._jax.arrays import take
 
 Combine = Callable[[Array, Array], Array]
 
-_MOST_SUMMARY = 1 << 25  # entries, beyond which only every other size of block is kept
-_BLOCKS = {2: 6, 3: 4}  # along each axis of a query, by the number of axes
+_MOST_SUMMARY_ENTRIES = 1 << 25  # A summary with more entries keeps only every other size of block.
+_BLOCKS_PER_AXIS = {2: 6, 3: 4}  # The blocks read along each axis, by the number of axes that vary.
 
 
 def over_range(combine: Combine, row: Array, first: Array, last: Array) -> Array:
-    """Combine row[first:last + 1] in two look-ups, from a table of runs of each power of two."""
+    """Combine row[first:last + 1], from two overlapping runs whose length is a power of two."""
     levels = [jnp.asarray(row)]
     while 2 ** len(levels) <= len(row):
         levels.append(combine(levels[-1], jnp.roll(levels[-1], -(2 ** (len(levels) - 1)))))
@@ -36,13 +38,14 @@ def over_box(
 ) -> Array:
     """Combine the entries from `first` to `last`, which agree on the `fixed` leading axes.
 
-    With several other axes, a long side is rounded out to whole blocks.
+    Both hold an array of indices for each axis, and `last` is included. If several axes vary, a
+    long side is rounded out to whole blocks, so some entries beyond the box may count too.
     """
     table = jnp.asarray(table)
     if table.ndim - fixed == 1:
-        return over_range(combine, table.ravel(), *(_flat(table, at) for at in (first, last)))
-    blocks = _BLOCKS.get(table.ndim - fixed, 3)
-    bits = 1 if table.size << (table.ndim - fixed) <= _MOST_SUMMARY else 2
+        return over_range(combine, table.ravel(), *(_flat_index(table, at) for at in (first, last)))
+    blocks = _BLOCKS_PER_AXIS.get(table.ndim - fixed, 3)
+    bits = 1 if table.size << (table.ndim - fixed) <= _MOST_SUMMARY_ENTRIES else 2
     places = [at[..., None] for at in first[:fixed]]
     for axis in range(fixed, table.ndim):
         steps = np.arange(min(blocks, table.shape[axis]), dtype=np.int32)
@@ -57,7 +60,7 @@ def over_box(
         at.reshape(*lead, *(-1 if other == axis else 1 for other in range(count)))
         for axis, at in enumerate(places)
     ]
-    values = take(table.ravel(), _flat(table, grid)).reshape(*lead, -1)
+    values = take(table.ravel(), _flat_index(table, grid)).reshape(*lead, -1)
     return _REDUCTIONS[combine](values, -1)
 
 
@@ -71,7 +74,10 @@ _REDUCTIONS: dict[Combine, Callable[..., Array]] = {
 def _with_blocks(
     combine: Combine, table: Array, axis: int, fewest: int, bits: int
 ) -> tuple[Array, np.ndarray]:
-    """Along the axis: the entries, then ever longer blocks of them. Also where each size starts."""
+    """Append summaries of ever longer blocks along the axis, and return where each size starts.
+
+    Each size is 2^bits times the one before, and the last has at most `fewest` blocks.
+    """
     levels, size = [table], 1 << bits
     while (length := levels[-1].shape[axis]) > fewest:
         padding = [(0, -length % size * (i == axis)) for i in range(table.ndim)]
@@ -82,5 +88,5 @@ def _with_blocks(
     return jnp.concatenate(levels, axis), starts
 
 
-def _flat(table: Array, indices: Sequence[Array]) -> Array:
+def _flat_index(table: Array, indices: Sequence[Array]) -> Array:
     return sum(at * math.prod(table.shape[axis + 1 :]) for axis, at in enumerate(indices))

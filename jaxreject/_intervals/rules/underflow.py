@@ -1,7 +1,8 @@
-"""Tell the zeros and infinities that a formula means from those that the range forces on it.
+"""Tell a formula's true zeros and infinities from those that the float range forces on it.
 
-Each rule flags its own overflow. An underflow is a zero made from operands that are neither zero
-nor infinite, whatever the operation. Either is forgotten once the value is clear of both again.
+The second kind carries the OVERFLOW flag. Each rule flags its own overflow. An underflow is a zero
+made from operands that are neither zero nor infinite, whatever the operation, so one wrapper flags
+it for all rules. The flag is cleared once the value can no longer be zero, infinite or NaN.
 """
 
 import functools
@@ -10,27 +11,31 @@ from collections.abc import Callable
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core.floats import INF, where
 from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
-from jaxreject._intervals.rules import arithmetic as ar
 
 
-def flagging(rule: Callable[..., Interval], zero_is_safe: bool = False) -> Callable[..., Interval]:
-    """An elementwise rule that flags its underflows. exp(0) is not zero, so 0 is safe for it."""
+def flagging(rule: Callable[..., Interval], never_zero: bool = False) -> Callable[..., Interval]:
+    """Wrap an elementwise rule so that it flags its underflows.
+
+    `never_zero` is for a function such as exp, where an operand of 0 does not explain a result of
+    0.
+    """
 
     @functools.wraps(rule)
     def flagged(*operands: Interval) -> Interval:
         result = rule(*operands)
-        lost = ar.least_magnitude(result) < fl.tiny(result.lo)
+        lost = result.least_magnitude < fl.tiny(result.lo)
         throughout = result.magnitude < fl.tiny(result.lo)
         for x in operands:
-            size = where(throughout, x.magnitude, ar.least_magnitude(x))
-            lost = fl.both(lost, fl.both(x.magnitude < INF, zero_is_safe or size > 0))
+            size = where(throughout, x.magnitude, x.least_magnitude)
+            lost = fl.both(lost, fl.both(x.magnitude < INF, never_zero or size > 0))
         return result.flagged(flag(lost, OVERFLOW))
 
     return flagged
 
 
-def recovered(x: Interval) -> Interval:
+def clear_if_in_range(x: Interval) -> Interval:
+    """Clear the OVERFLOW flag of each element that cannot be zero, infinite or NaN."""
     if x.flags is None or not fl.is_float(x.lo):
         return x
-    is_clear = fl.both(ar.least_magnitude(x) > 0, x.magnitude < INF)
+    is_clear = fl.both(x.least_magnitude > 0, x.magnitude < INF)
     return x.replace(flags=where(fl.both(is_clear, ~x.has(NAN)), x.flags & ~OVERFLOW, x.flags))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.optimised  # they are about how XLA rounds
 
 mp = pytest.importorskip("mpmath")
 
-# Each maps u in (0, 1) to the range that matters.
+# Each case is the JAX function, the mpmath one, and a map from (0, 1) to the range that matters.
 CASES = {
     "exp": (jnp.exp, mp.exp, lambda u: 160 * u - 80),
     "log": (jnp.log, mp.log, lambda u: 4 * u**4),

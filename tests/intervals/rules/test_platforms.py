@@ -37,7 +37,7 @@ LANCZOS += (1.5056327351493116e-7,)
 
 
 def lanczos(x):
-    """`lgamma` from the operations that XLA makes it of, so that each can be given its error."""
+    """Compute `lgamma` from the operations that XLA uses, so that each can be given its error."""
     z = jnp.where(x < 0.5, -x, x - 1)
     total = sum((c / (z + i) for i, c in enumerate(LANCZOS[1:], 1)), LANCZOS[0])
     log_t = np.log(7.5).item() + jnp.log1p(z / 7.5)
@@ -49,7 +49,10 @@ def lanczos(x):
 
 
 def with_errors(function, errors):
-    """The last bit of an operand picks the sign of the error, which has the full size."""
+    """Wrap a function so that each operation in `errors` is wrong by that many epsilons.
+
+    The last bit of the operands picks the sign of the error.
+    """
 
     def run(closed, inputs):
         return replay(closed, inputs, apply, lambda value, _: value)
@@ -78,6 +81,7 @@ def with_errors(function, errors):
 
 
 def broken_bounds(errors):
+    """Return, by name, how each function breaks its bounds when both have these errors."""
     rng = np.random.default_rng(0)
     low, high = random_boxes(rng, np.float32, far=False)
     points = points_in(rng, low, high)

@@ -159,6 +159,7 @@ def test_long_sums_of_equal_terms(terms):
 
 
 def random_expression(rng, depth):
+    """Return a random function of two coordinates, with operations nested to this depth."""
     unary = [jnp.tanh, jnp.sin, jnp.abs, jnp.square, jnp.log1p, jax.nn.softplus, jnp.floor]
     binary = [jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.maximum, jnp.logaddexp]
     binary.append(lambda a, b: jnp.where(a < b, a, 1 - b))

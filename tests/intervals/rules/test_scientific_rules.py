@@ -18,8 +18,8 @@ KNOTS, HEIGHTS = np.sort(RANDOM.normal(0, 3, 200)), RANDOM.normal(size=200)
 MATRIX = np.array([[1, 2j], [0.5 - 1j, -3]])
 
 
-def of_z(function):
-    """Both parts count, and the size."""
+def as_real(function):
+    """Turn a complex function into a real one that depends on both its parts and its modulus."""
 
     def real(x):
         w = function(lax.complex(x[0], x[1]))
@@ -33,58 +33,62 @@ def harmonic(x):
     return special.sph_harm_y(n, m, x[:1], x[1:], n_max=3).sum().imag
 
 
-def r(x):
+def norm(x):
     return jnp.linalg.norm(x)
 
 
-def newer(name, *order):
-    """Those that are supported from JAX 0.12."""
+def from_jax_0_12(name, *order):
+    """Return a case for a special function, or none before JAX 0.12, where it is not supported."""
     is_new = jax.__version_info__ >= (0, 12)
     return {name: lambda x: getattr(special, name)(*order, x[0])} if is_new else {}
 
 
 GROUPS = {
     "complex": {
-        "quotient": of_z(lambda z: (z * z.conj() - 2j) / (z + 1)),
-        "exp": of_z(lambda z: jnp.exp(1j * jnp.log(z))),
-        "power": of_z(lambda z: z ** (0.3 - 1j)),
+        "quotient": as_real(lambda z: (z * z.conj() - 2j) / (z + 1)),
+        "exp": as_real(lambda z: jnp.exp(1j * jnp.log(z))),
+        "power": as_real(lambda z: z ** (0.3 - 1j)),
         "inverse square": lambda x: (lax.complex(x[0], x[1]) ** -2).imag,
         "root on its cut": lambda x: jnp.sqrt(1 / (x[0] + 0j)).imag,
         "power on its cut": lambda x: ((x[0] - 1 + 0j) ** 0.5).imag,
         "sine": lambda x: (jnp.sin(x[0] + 1j * x[1]) + jnp.cosh(x[1] - 1j)).imag,
-        "tanh": of_z(jnp.tanh),
-        "tan": of_z(jnp.tan),
-        "fill": of_z(lambda z: jnp.take(z * MATRIX[0], jnp.array([1, 5]), fill_value=-2 + 1j)[1]),
-        "matrix": of_z(lambda z: (jnp.asarray(MATRIX) @ jnp.stack([z, jnp.angle(z)])).prod()),
+        "tanh": as_real(jnp.tanh),
+        "tan": as_real(jnp.tan),
+        "fill": as_real(
+            lambda z: jnp.take(z * MATRIX[0], jnp.array([1, 5]), fill_value=-2 + 1j)[1]
+        ),
+        "matrix": as_real(lambda z: (jnp.asarray(MATRIX) @ jnp.stack([z, jnp.angle(z)])).prod()),
     },
     "special": {
         "gammainc": lambda x: special.gammainc(2.5, x[0]),
         "gammaincc": lambda x: special.gammaincc(x[0], x[1]),
         "betainc": lambda x: special.betainc(0.5, 3.0, x[1]),
         "betainc of all": lambda x: special.betainc(x[0], 2 * x[0], x[1]),
-        "wofz": of_z(lambda z: special.wofz(lax.complex(z.real, abs(z.imag)))),
+        "wofz": as_real(lambda z: special.wofz(lax.complex(z.real, abs(z.imag)))),
         "wofz below": lambda x: special.wofz(x[0] - 0.7j).imag,
         "sph_harm_y": harmonic,
-        **newer("erfcx"),
+        **from_jax_0_12("erfcx"),
         "polygamma": lambda x: special.polygamma(2, x[0]),
         "zeta": lambda x: special.zeta(x[0], 0.5) + special.zeta(3.0, x[1]),
         "fresnel": lambda x: special.fresnel(x[0])[0] - special.fresnel(x[1])[1],
         "sici": lambda x: special.sici(x[0])[0] - special.sici(x[1])[1],
         "dawsn": lambda x: special.dawsn(x[0]),
-        **newer("expn", 2),
-        **newer("jn", 1),
-        **newer("iv", 3),
-        **newer("kn", 2),
+        **from_jax_0_12("expn", 2),
+        **from_jax_0_12("jn", 1),
+        **from_jax_0_12("iv", 3),
+        **from_jax_0_12("kn", 2),
     },
     "ratios": {
-        "direction": lambda x: (x / r(x)) @ jnp.array([1.0, -2.0]),
+        "direction": lambda x: (x / norm(x)) @ jnp.array([1.0, -2.0]),
         "weights": lambda x: x[0] * x[1] / (0.01 * x[0] ** 2 + (x[1] / 3) ** 2),
         "indefinite": lambda x: x[0] ** 2 / (x[0] ** 2 + -0.5 * x[1] ** 2),
-        "inverse": lambda x: (3 * x[1] ** 2 - x @ x) * r(x) ** -2,
+        "inverse": lambda x: (3 * x[1] ** 2 - x @ x) * norm(x) ** -2,
         "sinc": lambda x: jnp.sin(5 * jnp.hypot(x[0], x[1])) / jnp.hypot(x[0], x[1]),
-        "screened": lambda x: (1 - jnp.exp(-2 * r(x))) / r(x) + jnp.log(1 + r(x)) / r(x),
+        "screened": lambda x: (
+            (1 - jnp.exp(-2 * norm(x))) / norm(x) + jnp.log(1 + norm(x)) / norm(x)
+        ),
         "share": lambda x: (lambda w: w / w.sum())(jnp.append(x, 0.3)) @ jnp.array([1.0, -2, 0.5]),
-        "unscreened": lambda x: (2 - jnp.exp(-r(x))) / r(x),
+        "unscreened": lambda x: (2 - jnp.exp(-norm(x))) / norm(x),
     },
     "tables": {
         "image": lambda x: jnp.asarray(IMAGE)[(9 * x[0]).astype(int), (9 * x[1]).astype(int)],
@@ -120,7 +124,7 @@ def test_a_size_is_bounded_where_its_square_leaves_the_range():
         f"{name} at {scale}": lambda x, f=f, scale=scale: f(scale * x)
         for name, f in {
             "hypot": lambda x: jnp.log(jnp.hypot(*x)),
-            "inverse": of_z(jnp.reciprocal),
+            "inverse": as_real(jnp.reciprocal),
         }.items()
         for scale in (1e-154, 1e-200, 1e154, 1e200)
     }
