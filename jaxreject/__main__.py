@@ -16,12 +16,13 @@ from jaxreject._jax.arrays import default_float
 from jaxreject._jax.xla import device
 from jaxreject._trials import MAIN, SLOW_TO_COMPILE, Trial
 
-_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 1 << 21, 1 << 24  # in one call
-_CHECKED_DRAWS = 1 << 21
-_REPEATS = 3
-_LAST_START = 35  # seconds, so that a default run ends within a minute
-_FALSE_ALARM = 1e-5
-_GRID_POINTS = 2000
+_CPU_NUMBERS = 1 << 21  # drawn in one call
+_ACCELERATOR_NUMBERS = 1 << 24
+_MOST_CHECKED_DRAWS = 1 << 21
+_REPEATS = 3  # timed calls after the first
+_LAST_START = 35  # no trial starts after this many seconds, so a default run ends within a minute
+_FALSE_ALARM = 1e-5  # the p-value at which a check fails
+_GRID_POINTS = 2000  # at which the draws are compared with the distribution function
 _COLUMNS = ("Path", "Draws", "First call (s)", "ns per draw", "KS distance", "p-value", "Check")
 _WIDTHS = (18, 10, 14, 11, 11, 7, 7)
 
@@ -40,7 +41,7 @@ def _goodness_of_fit(draws: np.ndarray, cdf: Callable[[float], float]) -> tuple[
 
 
 def _measure(trial: Trial) -> list[str]:
-    """A row of the report, without the name."""
+    """Time a trial and check its draws. Return its row of the report, without the name."""
     numbers = _ACCELERATOR_NUMBERS if device.on_accelerator() else _CPU_NUMBERS
     keys = list(jax.random.split(jax.random.key(0), 1 + _REPEATS))
     times = [time.perf_counter()]
@@ -49,26 +50,20 @@ def _measure(trial: Trial) -> list[str]:
         draws = jax.block_until_ready(draw(key))
         times.append(time.perf_counter())
     first, *later = np.diff(times)
-    checked = np.asarray(draws)[:: -(-len(draws) // _CHECKED_DRAWS)].astype(float)
+    checked = np.asarray(draws)[:: -(-len(draws) // _MOST_CHECKED_DRAWS)].astype(float)
     distance, p_value = _goodness_of_fit(trial.statistic(checked), trial.cdf)
-    figures = [f"{len(draws):,}", f"{first:.1f}", f"{min(later) / len(draws) * 1e9:.3g}"]
-    return [
-        *figures,
-        f"{distance:.5f}",
-        f"{p_value:.2f}",
-        "ok" if p_value > _FALSE_ALARM else "FAILED",
-    ]
+    timing = [f"{len(draws):,}", f"{first:.1f}", f"{min(later) / len(draws) * 1e9:.3g}"]
+    check = [f"{distance:.5f}", f"{p_value:.2f}", "ok" if p_value > _FALSE_ALARM else "FAILED"]
+    return timing + check
 
 
 def _print_row(cells: Sequence[str]) -> None:
     print("|", " | ".join(map(str.ljust, cells, _WIDTHS)), "|", flush=True)
 
 
-def _setting() -> str:
-    wanted, found = (
-        re.compile("jax|jaxlib|jaxreject|libtpu|jax.*plugin"),
-        importlib.metadata.distributions(),
-    )
+def _describe_environment() -> str:
+    wanted = re.compile("jax|jaxlib|jaxreject|libtpu|jax.*plugin")
+    found = importlib.metadata.distributions()
     versions = {f"{x.name} {x.version}" for x in found if wanted.fullmatch(x.name or "")}
     return (
         "device: {} ({})".format(*device.current())
@@ -79,13 +74,14 @@ def _setting() -> str:
 
 
 def main(arguments: Sequence[str] = ()) -> int:
+    """Print the report, and return the exit code: 1 if any check failed, and otherwise 0."""
     parser = argparse.ArgumentParser(prog="python -m jaxreject", description=__doc__)
     slow_names = "; ".join(trial.name for trial in SLOW_TO_COMPILE)
     parser.add_argument(
         "--all", action="store_true", help=f"take the time to also run: {slow_names}"
     )
     runs_all, begin = parser.parse_args(arguments).all, time.perf_counter()
-    print(_setting(), end="\n\n")
+    print(_describe_environment(), end="\n\n")
     _print_row(_COLUMNS)
     _print_row(["-" * width for width in _WIDTHS])
     failures = []

@@ -2,17 +2,30 @@
 
 import enum
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, default_float, tree_where, tree_zeros
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Compare it with `Result.status`."""
+    """How a run ended. Compare it with `Result.status`.
+
+    Attributes:
+        OK: Every row is a valid draw.
+        BOUND_VIOLATED: The target rose above the envelope, or the sampler's parameters were changed
+            after it was built. No draw is kept.
+        NAN_DENSITY: The target or a weight was NaN or +inf, or the proposal or a simulated point
+            was NaN. No draw is kept.
+        BUDGET_EXHAUSTED: The proposals ran out. The draws made so far are kept.
+        NO_ENVELOPE: No usable envelope was found, as for a density that is improper, has no mass or
+            is too hard to bound. `Result.check` gives the reason.
+        NOT_LOG_CONCAVE: `from_log_concave` saw the log-density curve upwards. No draw is kept.
+    """
 
     OK = 0
     BOUND_VIOLATED = 1
@@ -23,15 +36,27 @@ class Status(enum.IntEnum):
 
 
 class Guarantee(enum.Enum):
-    """Why the envelope is believed to cover the target."""
+    """Why the envelope is believed to cover the target. If it does, the draws are exact.
 
-    PROVED = "proved"  # by interval arithmetic
-    GIVEN = "given"  # by the user's bound, or the user's claim of concavity
-    ESTIMATED = "estimated"  # by a search, which can miss a mode
+    Attributes:
+        PROVED: Interval arithmetic proved it, or a simulator's weight is a condition.
+        GIVEN: It rests on your bound, or on your claim of concavity. A run that sees otherwise
+            fails.
+        ESTIMATED: A search found it, and may have missed a mode. A run that exceeds the bound
+            raises it and starts again.
+    """
+
+    PROVED = "proved"
+    GIVEN = "given"
+    ESTIMATED = "estimated"
 
 
 class Cause(enum.IntEnum):
-    """A status in more detail. The status is the hundreds digit. Stored results hold these."""
+    """A status in more detail. The hundreds digit is the `Status`.
+
+    Pickled results hold these numbers, so they never change. `_result/messages.py` says what each
+    means.
+    """
 
     NONE = 0
     ABOVE_BOUND = 100
@@ -81,21 +106,24 @@ class Cause(enum.IntEnum):
 class Fault(NamedTuple):
     """A cause, the point where it was seen, and the figure that its message quotes."""
 
-    cause: Array
-    point: PyTree
-    amount: Array
+    cause: Array  # (): a `Cause`, as int32; `Cause.NONE` if nothing is wrong
+    point: PyTree  # one point of the target
+    amount: Array  # (): such as an excess over the bound, or a share of the mass
 
     @staticmethod
     def none(point: PyTree) -> "Fault":
+        """Return the absence of a fault, for points with the shapes and dtypes of `point`."""
         return Fault.when(False, Cause.NONE, tree_zeros(point))
 
     @staticmethod
-    def when(condition: Any, cause: Any, point: PyTree, amount: Any = 0.0) -> "Fault":
+    def when(condition: Numeric, cause: Numeric, point: PyTree, amount: Numeric = 0.0) -> "Fault":
+        """Return a fault with this cause if `condition` holds, and with `Cause.NONE` if not."""
         cause = jnp.where(condition, jnp.asarray(cause, jnp.int32), np.int32(Cause.NONE))
         return Fault(cause, point, jnp.asarray(amount, default_float()))
 
     @staticmethod
     def first(*faults: "Fault") -> "Fault":
+        """Return the first of these faults that was found."""
         return functools.reduce(Fault.otherwise, faults)
 
     @property
@@ -108,5 +136,5 @@ class Fault(NamedTuple):
         return self.found & (self.cause != Cause.OUT_OF_PROPOSALS.value)
 
     def otherwise(self, other: "Fault") -> "Fault":
-        """This fault if there is one, else the other."""
+        """Return this fault if it was found, and otherwise the other."""
         return tree_where(self.found, self, other)

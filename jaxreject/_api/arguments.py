@@ -1,20 +1,23 @@
-"""Checks on keys, counts and shardings, made before anything is compiled."""
+"""Checks on counts, shardings and the output's size, made before anything is compiled."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreject._engine.devices import shard_count
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, is_traced
 from jaxreject._jax.xla import device
 
+# A user's `(low, high)`, not yet checked. Each end is a number, an array or a pytree of them.
+DomainLike: TypeAlias = Any
+
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last segment
-MOST_BLOCK = 1 << 24
 
 
-def check_count(value: Any, name: str, least: int = 0, most: int = 2**63 - 1) -> int:
+def check_count(value: Numeric, name: str, least: int = 0, most: int = 2**63 - 1) -> int:
     """Return a Python integer for any concrete whole number, 1e6 included."""
     if type(value) is int and least <= value <= most:
         return value
@@ -35,7 +38,8 @@ def check_count(value: Any, name: str, least: int = 0, most: int = 2**63 - 1) ->
     return int(number)
 
 
-def check_sharding(sharding: Any, rows: int, name: str = "n") -> NamedSharding | None:
+def check_sharding(sharding: object, rows: int, name: str = "n") -> NamedSharding | None:
+    """Return the user's `out_sharding` as a `NamedSharding` that splits `rows` evenly, or None."""
     if sharding is None:
         return None
     if isinstance(sharding, PartitionSpec):

@@ -11,37 +11,47 @@ import linecache
 import pathlib
 import sysconfig
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreject._intervals import UnsupportedPrimitive, enclose
+from jaxreject._jax.aliases import Equation
+from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.tracing.jaxprs import CALLS
 from jaxreject._jax.tracing.programs import name_in_jax
 
-_OURS = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).parent.parent)
+Frame: TypeAlias = Any  # of an equation's traceback; JAX does not export the class
+
+_JAX = pathlib.Path(jax.__file__).parent
+_PACKAGE = pathlib.Path(__file__).parent.parent
 _INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 
 
 @contextlib.contextmanager
 def explained_unbounded(
-    name: str, other_methods: str, function: Callable[[Any], Any], point: Any
+    name: str, other_methods: str, function: Callable[[PyTree], Array], point: PyTree
 ) -> Iterator[None]:
-    """`function` is the user's density of points like `point`, with any args applied."""
+    """Turn an `UnsupportedPrimitive` into a `TypeError` that names the operation and its line.
+
+    `name` is the public function that was called. `function` is the user's density of points like
+    `point`, with any args applied.
+    """
     try:
         yield
     except UnsupportedPrimitive as error:
-        equations = _equations(function, point)
+        equations = _unsupported_equations(function, point)
         raise TypeError(
             f"{name} cannot bound {_operation(error, equations)} of a value that depends on the "
-            f"point{_place(equations)}. Rewrite the density without it, or use a method that only "
-            f"evaluates the density: {other_methods}."
+            f"point{_location(equations)}. Rewrite the density without it, or use a method that "
+            f"only evaluates the density: {other_methods}."
         ) from error
 
 
-def _operation(error: UnsupportedPrimitive, equations: tuple[Any, ...]) -> str:
-    """By the function of JAX's that the user called, where that has a name."""
+def _operation(error: UnsupportedPrimitive, equations: tuple[Equation, ...]) -> str:
+    """Name the JAX function that the user called, or failing that the primitive."""
     calls = [name_in_jax(eqn).strip("_") for eqn in equations if eqn.primitive.name in CALLS]
     if called := next(filter(str.isidentifier, calls), ""):
         return f"`{called}`"
@@ -52,8 +62,12 @@ def _operation(error: UnsupportedPrimitive, equations: tuple[Any, ...]) -> str:
     return f"`{error.name.removeprefix('library.')}` {error.detail}".rstrip()
 
 
-def _equations(function: Callable[[Any], Any], point: Any) -> tuple[Any, ...]:
-    def real(x: Any) -> Any:
+def _unsupported_equations(
+    function: Callable[[PyTree], Array], point: PyTree
+) -> tuple[Equation, ...]:
+    """Bound the function abstractly, and return the equations that lead to the missing rule."""
+
+    def real(x: PyTree) -> Array:
         return jnp.asarray(function(x), float)
 
     try:
@@ -65,27 +79,28 @@ def _equations(function: Callable[[Any], Any], point: Any) -> tuple[Any, ...]:
     return ()
 
 
-def _is_inside(frame: Any, folders: Any) -> bool:
+def _is_inside(frame: Frame, *folders: str | pathlib.Path) -> bool:
     return any(map(pathlib.Path(frame.file_name).is_relative_to, folders))
 
 
-def _place(equations: tuple[Any, ...]) -> str:
-    """The innermost line of the user's own code, or failing that of another library's."""
+def _location(equations: tuple[Equation, ...]) -> str:
+    """Describe the innermost line of the user's own code, or failing that of another library's."""
     found = ""
     for eqn in equations:
-        # Innermost first, and up to the trace that the equation belongs to.
+        # Frames run from the innermost outwards. Those that matter begin outside JAX and this
+        # package, and end where this package began the trace.
         frames = list(getattr(eqn.source_info.traceback, "frames", ()))
-        first = next((i for i, frame in enumerate(frames) if not _is_inside(frame, _OURS)), 0)
-        foreign = list(itertools.takewhile(lambda f: not _is_inside(f, _OURS[1:]), frames[first:]))
-        own = [frame for frame in foreign if not _is_inside(frame, _INSTALLED)]
+        first = next((i for i, f in enumerate(frames) if not _is_inside(f, _JAX, _PACKAGE)), 0)
+        foreign = list(itertools.takewhile(lambda f: not _is_inside(f, _PACKAGE), frames[first:]))
+        own = [frame for frame in foreign if not _is_inside(frame, *_INSTALLED)]
         if own or (foreign and not found):
-            found = _describe((own or foreign)[0])
+            found = _describe_frame((own or foreign)[0])
         if eqn.primitive.name in CALLS and name_in_jax(eqn):
             break  # what lies inside may have been traced for another caller
     return found
 
 
-def _describe(frame: Any) -> str:
+def _describe_frame(frame: Frame) -> str:
     line = linecache.getline(frame.file_name, frame.line_num).strip()
     function = frame.function_name.rpartition(".")[2]
     place = f", in `{function}` at line {frame.line_num} of {frame.file_name}"

@@ -1,47 +1,55 @@
 """Begin a run again when it exceeds an estimated bound.
 
 Draws made under too low a bound are biased, so all of them are dropped. The bound is raised by the
-excess that was seen, plus a margin, and the run starts again with other random words.
+excess that was seen, plus a margin, and the run starts again with other random words. After
+`MOST_RESTARTS` restarts the violation stands as the run's fault.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.aliases import Numeric
+from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.xla.compiling import compiled_with_low_effort
 from jaxreject._jax.xla.loops import while_loop
 from jaxreject._status import Cause, Fault
 
 MOST_RESTARTS = 8
-_MARGIN = 0.1  # added to the excess, times the number of the restart
+_MARGIN = 0.1  # restart k raises the log bound by the excess plus k times this
 
 
-class Try(NamedTuple):
-    """One try at a whole run."""
+class RestartState(NamedTuple):
+    """The latest attempt at a whole run."""
 
-    restarts: Any  # (), the tries before it
+    restarts: Numeric  # (): the number of attempts before it
     envelope: Envelope
-    fault: Fault | None  # an eager try that went well may give None
-    output: Any
+    fault: Fault | None  # an eager attempt that went well may give None
+    output: PyTree
 
 
-def with_restarts(run: Callable[[Envelope, Any], tuple[Fault | None, Any]], first: Try) -> Try:
-    """Call `run(envelope, restarts)`, which gives a fault and an output, while raising may help.
+def with_restarts(
+    run: Callable[[Envelope, Numeric], tuple[Fault | None, PyTree]], first: RestartState
+) -> RestartState:
+    """Call `run(envelope, restarts)` with ever higher envelopes, while it exceeds their bound.
 
-    The loop is compiled if the count in `first` is a JAX array, and runs in Python if not.
+    `run` returns a fault and an output. The loop is compiled if the count in `first` is a JAX
+    array, and runs in Python if it is a NumPy integer.
     """
 
-    def again(last: Try) -> Try:
+    def again(last: RestartState) -> RestartState:
         restarts = last.restarts + 1
         envelope = _raised(last.envelope, last.fault, restarts)
-        return Try(restarts, envelope, *run(envelope, restarts))
+        return RestartState(restarts, envelope, *run(envelope, restarts))
 
-    def may_help(last: Try) -> Any:
-        return last.fault is not None and _is_above(last.fault) & (last.restarts < MOST_RESTARTS)
+    def may_help(last: RestartState) -> Numeric:
+        return last.fault is not None and _exceeds_bound(last.fault) & (
+            last.restarts < MOST_RESTARTS
+        )
 
     if not isinstance(first.restarts, np.integer):
         return while_loop(may_help, again, first)
@@ -51,7 +59,8 @@ def with_restarts(run: Callable[[Envelope, Any], tuple[Fault | None, Any]], firs
 
 
 @compiled_with_low_effort
-def _is_above(fault: Fault) -> Array:
+def _exceeds_bound(fault: Fault) -> Array:
+    """Whether the fault is a finite excess over the bound, which raising the bound can cure."""
     is_above = (fault.cause == Cause.ABOVE_BOUND.value) | (fault.cause == Cause.ABOVE_WEIGHT.value)
     return is_above & jnp.isfinite(fault.amount)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxreject._api.restarts import Try, with_restarts
+from jaxreject._api.restarts import RestartState, with_restarts
 from jaxreject._density.target import Target
 from jaxreject._engine.devices import fill_on_devices
 from jaxreject._engine.outcome import Outcome, Request, Tally
@@ -22,7 +22,11 @@ from jaxreject._status import Cause, Fault, Guarantee
 def run(
     envelope: Envelope, target: Target, request: Request, *, sharding: NamedSharding | None
 ) -> Result:
-    """Only a whole run may restart: a piece of one, or a chunk of a stream, reports its fault."""
+    """Make the requested rows and summarise them, in one program.
+
+    Only a whole run restarts when it exceeds an estimated bound. A piece of a run, or a chunk of a
+    stream, reports the fault.
+    """
     restarts = 0 if request.restarts is None else request.restarts
     if request.rows == 0:
         outcome = Outcome(invalid_points(target.drawn, 0), Tally.of(fault=Fault.none(target.point)))
@@ -40,6 +44,8 @@ def run(
 def _fill(
     envelope: Envelope, target: Target, request: Request, sharding: NamedSharding | None
 ) -> Outcome:
+    """Fill the rows on every device. An envelope that was built for other parameters is a fault."""
+
     def fill(operands: tuple[Envelope, Target], request: Request) -> Outcome:
         outcome = operands[0].fill(operands[1], request)
         fault = outcome.tally.fault
@@ -51,15 +57,16 @@ def _fill(
 
 def _fill_with_restarts(
     envelope: Envelope, target: Target, request: Request, sharding: NamedSharding | None
-) -> Try:
+) -> RestartState:
     def fill(envelope: Envelope, restarts: Array) -> tuple[Fault, Outcome]:
         outcome = _fill(envelope, target, dataclasses.replace(request, restarts=restarts), sharding)
         return outcome.tally.fault, outcome
 
-    # A violation by nothing starts the loop, so that the engine is compiled only once.
+    # The loop begins from a made-up violation of size zero, so that the first attempt is made
+    # inside it too, and the engine is compiled only once.
     untried = Fault.when(True, Cause.ABOVE_BOUND, tree_zeros(target.drawn))
     samples = invalid_points(target.drawn, request.rows)
     if sharding is not None and sharding.mesh.explicit_axes:
         samples = jax.sharding.reshard(samples, sharding)
     nothing = Outcome(samples, Tally.of(fault=untried))
-    return with_restarts(fill, Try(jnp.int32(-1), envelope, untried, nothing))
+    return with_restarts(fill, RestartState(jnp.int32(-1), envelope, untried, nothing))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._api.arguments import check_count
+from jaxreject._api.arguments import DomainLike, check_count
 from jaxreject._api.bound import Bound
 from jaxreject._api.sampler import Sampler
 from jaxreject._density.precision import make_targets
@@ -24,12 +24,13 @@ from jaxreject._jax.tracing.ahead import built_ahead, warn
 from jaxreject._jax.x64.bridge import has_x64, not_for_a_tpu
 from jaxreject._jax.xla.compiling import is_eager
 from jaxreject._jax.xla.debugging import with_checks_off
-from jaxreject._proposals.foreign import as_proposal
+from jaxreject._proposals.foreign import ProposalLike, as_proposal
 from jaxreject._result import raise_if_found
 from jaxreject._status import Guarantee
 
 _MOST_COMPONENTS = 256
-# In place of a key, for a search that can be made ahead although the caller's key is traced.
+# Stands for `jax.random.key(0)`. A key made inside the caller's trace would be traced, and would
+# keep the search from being made once, ahead of the caller's program.
 FIXED_KEY: Any = object()
 
 
@@ -37,31 +38,43 @@ FIXED_KEY: Any = object()
 def find_bound(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: ProposalLike,
     *,
-    args: tuple[Any, ...] = (),
-    domain: Any = None,
+    args: tuple[PyTree, ...] = (),
+    domain: DomainLike = None,
     precision: str | None = None,
     throw: bool = True,
 ) -> Bound:
-    """The supremum of `log_density(x) - proposal.log_prob(x)`, to pass to `from_proposal`.
+    """Search for the supremum of `log_density(x) - proposal.log_prob(x)`, for `from_proposal`.
 
-    It is `PROVED`, and at most 0.01 too high, when interval branch-and-bound closes. Otherwise it
-    is `ESTIMATED`: the best of many local searches plus a margin, which can miss a narrow peak.
-    Under a trace the search is the same but the label is always `ESTIMATED`.
+    The bound is `PROVED`, and at most 0.01 too high, when branch and bound with interval arithmetic
+    closes. Otherwise it is `ESTIMATED`: the best of many local searches plus a margin, which can
+    miss a narrow peak. Under a trace the search is the same, but the label is always `ESTIMATED`.
 
     Args:
         key: A typed or legacy JAX key, for the starting points.
-        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
-        proposal: Has `sample(key, sample_shape)` and a normalised `log_prob(x)`.
-        args: Pytrees passed on to `log_density`. New values do not recompile.
+        log_density: `log_density(x, *args)` takes one point and returns its unnormalised
+            log-density, a scalar.
+        proposal: The distribution to propose from, as for `from_proposal`.
+        args: A tuple of pytrees that are passed on to `log_density`, as for `from_density`.
         domain: `(low, high)`. The bound holds inside it, so give `from_proposal` the same.
-        precision: As for `from_density`. `from_proposal` evaluates the density as this did.
+        precision: The float in which the density is bounded and evaluated, as for `from_density`.
+            Given the bound, `from_proposal` evaluates it in the same.
         throw: If false, or under a trace, a failure gives an infinite `log_bound`.
+
+    Returns:
+        The bound, with its `log_bound` and `guarantee`.
 
     Raises:
         SamplingError: The proposal's tails are too light or it misses part of the support, or the
             density is NaN or without mass.
+
+    Examples:
+        >>> import jax
+        >>> import jaxreject as rj
+        >>> bound = rj.find_bound(jax.random.key(0), lambda x: -x**2 / 2, rj.proposals.Cauchy())
+        >>> print(f"{bound.log_bound:.1f}", bound.guarantee.name)
+        1.3 PROVED
     """
     found, is_widened = _search(key, log_density, proposal, args, domain, precision, throw)
     # Under `jit` the bound is traced even if it was found ahead, so a failure stays a status.
@@ -75,13 +88,13 @@ def find_bound(
 def _search(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
-    args: tuple[Any, ...],
-    domain: Any,
+    proposal: ProposalLike,
+    args: tuple[PyTree, ...],
+    domain: DomainLike,
     precision: str | None,
     throw: bool,
 ) -> tuple[tuple[Array, Array], bool]:
-    """The bound and whether it is proved; and whether the density was widened."""
+    """Return `((log_bound, is_proved), is_widened)`. The last says if float64 replaced float32."""
     key = jax.random.key(0) if key is FIXED_KEY else check_key(key)
     proposal = as_proposal(proposal)
     _, target = make_targets(log_density, proposal._point(), args, domain, precision)
@@ -98,33 +111,48 @@ def from_fit(
     log_density: LogDensity,
     initial: PyTree,
     *,
-    args: tuple[Any, ...] = (),
-    domain: Any = None,
+    args: tuple[PyTree, ...] = (),
+    domain: DomainLike = None,
     components: int | None = None,
     throw: bool = True,
 ) -> Sampler:
-    """A sampler under a Student-t mixture that is fitted to the target, with an estimated bound.
+    """Make a sampler by fitting a Student-t mixture to the target, and estimating its bound.
 
-    For continuous targets in up to some tens of dimensions. The density is only evaluated, so it
-    may use any JAX operation. A mode that the search never finds is missing from the draws.
+    It serves continuous targets in up to some tens of dimensions. The density is only evaluated, so
+    it may use any JAX operation. A mode that the search never finds is missing from the draws.
 
     Args:
         key: A typed or legacy JAX key, for the search. Sample with another.
-        log_density: `log_density(x, *args)` is the unnormalised log-density of one point.
+        log_density: `log_density(x, *args)` takes one point and returns its unnormalised
+            log-density, a scalar.
         initial: A point with positive density: a scalar, an array or a pytree. It gives the draws
             their shape. A list or tuple of numbers is one array.
-        args: Pytrees passed on to `log_density`. New values do not recompile.
-        domain: The open box `(low, high)`.
-        components: The size of the mixture: by default 8, or 4 above eight dimensions. Give at
-            least one for each mode.
-        throw: If false, a failure raises nothing here and becomes the status of `sample`.
+        args: A tuple of pytrees that are passed on to `log_density`, as for `from_density`.
+        domain: The open box `(low, high)`. Each end is a scalar or has the point's structure. By
+            default it is unbounded.
+        components: The size of the mixture, up to 256. The default is 8, or 4 above eight
+            dimensions. Give at least one for each mode.
+        throw: If false, or under `jit`, a failure raises nothing here, and becomes the status of
+            the sampler's results.
+
+    Returns:
+        A sampler whose guarantee is `ESTIMATED`.
 
     Warns:
         UserWarning: The acceptance rate is below 1e-3.
 
     Raises:
         SamplingError: The start has no density, the target is NaN or looks improper, or the
-            acceptance rate would be hopeless.
+            acceptance rate would be too low to be useful.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxreject as rj
+        >>> fit_key, key = jax.random.split(jax.random.key(0))
+        >>> sampler = rj.from_fit(fit_key, lambda x: -jnp.sum(x**2) / 2, initial=jnp.ones(2))
+        >>> sampler.sample(key, 10_000).samples.shape
+        (10000, 2)
     """
     key, initial = check_key(key), _as_point(initial)
     target = make_target(log_density, initial, args, domain)
@@ -141,7 +169,7 @@ def from_fit(
     return Sampler(target, envelope)
 
 
-def _warn_if_slow(log_rate: Any) -> None:
+def _warn_if_slow(log_rate: np.ndarray) -> None:
     if (rate := np.exp(log_rate)) < SLOW_RATE:
         warn(
             f"The fit's acceptance rate is about {rate:.1g}, so a draw takes some {1 / rate:,.0f} "
@@ -151,7 +179,9 @@ def _warn_if_slow(log_rate: Any) -> None:
 
 
 def _as_point(initial: PyTree) -> PyTree:
-    def is_numbers(node: Any) -> bool:
+    """Convert every leaf to floats. A plain list or tuple of numbers, however nested, is a leaf."""
+
+    def is_numbers(node: object) -> bool:
         return (
             isinstance(node, list | tuple)
             and type(node) in (list, tuple)

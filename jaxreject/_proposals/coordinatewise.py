@@ -1,5 +1,6 @@
 """Families whose array parameters mean independent coordinates of one point."""
 
+import abc
 import math
 from collections.abc import Iterator
 
@@ -13,10 +14,12 @@ from jax.typing import ArrayLike
 from jaxreject._jax.arrays import default_float, step_towards
 from jaxreject._jax.random import RandomWords
 from jaxreject._proposals import variates
-from jaxreject._proposals.base import Proposal, Requirement, finite, positive
+from jaxreject._proposals.base import Proposal, Requirement, is_finite, is_positive
 
 
 class _Coordinatewise(Proposal):
+    """A family whose parameters broadcast to the shape of one point."""
+
     def _point(self) -> jax.ShapeDtypeStruct:
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self)]
         try:
@@ -32,13 +35,16 @@ class _Coordinatewise(Proposal):
         aligned = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (1,) * len(words.shape) + shape), self
         )
-        return aligned._transform(words, shape)
+        return aligned._draw_coordinates(words, shape)
 
-    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _draw_coordinates(self, words: RandomWords, shape: variates.Shape) -> Array:
+        """Draw an array of shape `words.shape + shape`, whose rank the parameters already have."""
 
 
 class _LocationScale(_Coordinatewise):
+    """The law of `loc + scale * z`, where a subclass gives the standard law of z."""
+
     loc: Array
     scale: Array
 
@@ -46,26 +52,45 @@ class _LocationScale(_Coordinatewise):
         self._set(loc=loc, scale=scale)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield finite(self.loc), "a finite loc"
-        yield positive(self.scale), "a positive, finite scale"
+        yield is_finite(self.loc), "a finite loc"
+        yield is_positive(self.scale), "a positive, finite scale"
 
-    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
-        return self.loc + self.scale * self._standard(words, shape)
+    def _draw_coordinates(self, words: RandomWords, shape: variates.Shape) -> Array:
+        return self.loc + self.scale * self._draw_standard(words, shape)
 
     def _log_densities(self, point: Array) -> Array:
         return self._standard_log_density((point - self.loc) / self.scale) - jnp.log(self.scale)
 
-    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _draw_standard(self, words: RandomWords, shape: variates.Shape) -> Array:
+        """Draw z, of shape `words.shape + shape`."""
 
+    @abc.abstractmethod
     def _standard_log_density(self, z: Array) -> Array:
-        raise NotImplementedError
+        """Return the log-density of each coordinate of z."""
 
 
 class Normal(_LocationScale):
-    """Density exp(-z^2 / 2) / (scale sqrt(2 pi)), with z = (x - loc) / scale."""
+    """The normal distribution.
 
-    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
+    Its density is `exp(-z^2 / 2) / (scale sqrt(2 pi))`, where `z = (x - loc) / scale`.
+
+    Args:
+        loc: The centre, a scalar or an array with one entry for each coordinate.
+        scale: The standard deviation, which is positive. It broadcasts with `loc` to the point's
+            shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Normal(loc=1.0, scale=2.0)
+        >>> print(f"{proposal.log_prob(1.0):.3f}")
+        -1.612
+    """
+
+    def _draw_standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.normal(words, shape)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -73,9 +98,26 @@ class Normal(_LocationScale):
 
 
 class Cauchy(_LocationScale):
-    """Density 1 / (pi scale (1 + z^2)), with z = (x - loc) / scale."""
+    """The Cauchy distribution, whose heavy tails cover most targets.
 
-    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
+    Its density is `1 / (pi scale (1 + z^2))`, where `z = (x - loc) / scale`.
+
+    Args:
+        loc: The centre, a scalar or an array with one entry for each coordinate.
+        scale: The half-width at half height, which is positive. It broadcasts with `loc` to the
+            point's shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Cauchy(loc=1.0, scale=2.0)
+        >>> print(f"{proposal.log_prob(1.0):.3f}")
+        -1.838
+    """
+
+    def _draw_standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.cauchy(words, shape)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -83,9 +125,26 @@ class Cauchy(_LocationScale):
 
 
 class Laplace(_LocationScale):
-    """Density exp(-|z|) / (2 scale), with z = (x - loc) / scale."""
+    """The Laplace, or double exponential, distribution.
 
-    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
+    Its density is `exp(-|z|) / (2 scale)`, where `z = (x - loc) / scale`.
+
+    Args:
+        loc: The centre, a scalar or an array with one entry for each coordinate.
+        scale: The mean distance from the centre, which is positive. It broadcasts with `loc` to the
+            point's shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Laplace(loc=1.0, scale=2.0)
+        >>> print(f"{proposal.log_prob(1.0):.3f}")
+        -1.386
+    """
+
+    def _draw_standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.exponential(words, shape) * jnp.where(words.bits(shape) >> 31, 1.0, -1.0)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -93,7 +152,24 @@ class Laplace(_LocationScale):
 
 
 class StudentT(_LocationScale):
-    """Density proportional to (1 + z^2 / df)^(-(df + 1) / 2), with z = (x - loc) / scale."""
+    """Student's t distribution.
+
+    Its density is proportional to `(1 + z^2 / df)^(-(df + 1) / 2)`, where `z = (x - loc) / scale`.
+
+    Args:
+        df: The degrees of freedom, which are positive. Fewer give heavier tails.
+        loc: The centre.
+        scale: The width, which is positive. All three broadcast to the point's shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.StudentT(df=3.0)
+        >>> print(f"{proposal.log_prob(0.0):.3f}")
+        -1.001
+    """
 
     df: Array
 
@@ -101,10 +177,10 @@ class StudentT(_LocationScale):
         self._set(df=df, loc=loc, scale=scale)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield positive(self.df), "a positive, finite df"
+        yield is_positive(self.df), "a positive, finite df"
         yield from super()._requirements()
 
-    def _standard(self, words: RandomWords, shape: variates.Shape) -> Array:
+    def _draw_standard(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.student_t(words, shape, self.df)
 
     def _standard_log_density(self, z: Array) -> Array:
@@ -117,7 +193,21 @@ class StudentT(_LocationScale):
 
 
 class Uniform(_Coordinatewise):
-    """Density 1 / (high - low). Draws never equal an end."""
+    """The uniform distribution, with density `1 / (high - low)`. It never draws an end.
+
+    Args:
+        low: The lower end, a scalar or an array with one entry for each coordinate.
+        high: The upper end, which is above `low`. They broadcast to the point's shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Uniform(low=0.0, high=2.0)
+        >>> print(f"{proposal.log_prob(1.0):.3f}")
+        -0.693
+    """
 
     low: Array
     high: Array
@@ -126,12 +216,12 @@ class Uniform(_Coordinatewise):
         self._set(low=low, high=high)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield positive(self.high - self.low), "finite ends with low < high"
+        yield is_positive(self.high - self.low), "finite ends with low < high"
 
     def _edges(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
+    def _draw_coordinates(self, words: RandomWords, shape: variates.Shape) -> Array:
         x = self.low + (self.high - self.low) * words.uniform(shape)
         return jnp.clip(x, step_towards(self.low, self.high), step_towards(self.high, self.low))
 
@@ -141,7 +231,20 @@ class Uniform(_Coordinatewise):
 
 
 class Exponential(_Coordinatewise):
-    """Density rate exp(-rate x), for x > 0."""
+    """The exponential distribution, with density `rate exp(-rate x)` for x > 0.
+
+    Args:
+        rate: The reciprocal of the mean, a scalar or an array with one entry for each coordinate.
+
+    Raises:
+        ValueError: The rate is not positive and finite.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Exponential(rate=2.0)
+        >>> print(f"{proposal.log_prob(1.0):.3f}")
+        -1.307
+    """
 
     rate: Array
 
@@ -149,9 +252,9 @@ class Exponential(_Coordinatewise):
         self._set(rate=rate)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield positive(self.rate), "a positive, finite rate"
+        yield is_positive(self.rate), "a positive, finite rate"
 
-    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
+    def _draw_coordinates(self, words: RandomWords, shape: variates.Shape) -> Array:
         return variates.exponential(words, shape) / self.rate
 
     def _log_densities(self, point: Array) -> Array:
@@ -159,7 +262,23 @@ class Exponential(_Coordinatewise):
 
 
 class Beta(_Coordinatewise):
-    """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1). Draws never equal an end."""
+    """The beta distribution on (0, 1). It never draws an end.
+
+    Its density is proportional to `x^(a - 1) (1 - x)^(b - 1)`.
+
+    Args:
+        a: The positive shape parameter at 0. Below 1, the density has a pole there.
+        b: The same at 1. It broadcasts with `a` to the point's shape.
+
+    Raises:
+        ValueError: A parameter is out of range or not finite, or the shapes do not broadcast.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Beta(a=2.0, b=2.0)
+        >>> print(f"{proposal.log_prob(0.5):.3f}")
+        0.405
+    """
 
     a: Array
     b: Array
@@ -168,9 +287,10 @@ class Beta(_Coordinatewise):
         self._set(a=a, b=b)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield positive(self.a) & positive(self.b), "positive, finite a and b"
+        yield is_positive(self.a) & is_positive(self.b), "positive, finite a and b"
 
-    def _transform(self, words: RandomWords, shape: variates.Shape) -> Array:
+    def _draw_coordinates(self, words: RandomWords, shape: variates.Shape) -> Array:
+        # A draw is the first's share in the sum of two gammas. The smaller share keeps its digits.
         first, second = (variates.log_gamma(words, shape, k) for k in (self.a, self.b))
         smaller = jax.nn.sigmoid(-jnp.abs(first - second))
         limits = np.finfo(smaller.dtype)
@@ -184,6 +304,6 @@ class Beta(_Coordinatewise):
 
 
 def _log1p_square(z: Array) -> Array:
-    """log(1 + z^2), finite where z^2 would overflow."""
+    """Return log(1 + z^2), which stays finite where z^2 would overflow."""
     size = jnp.abs(z)
     return jnp.where(size < 1e18, jnp.log1p(z**2), 2 * jnp.log(jnp.maximum(size, 1)))

@@ -3,18 +3,25 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxreject._density.tracing import Traced, explained_trace_errors, trace
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, as_array, default_float, is_float
 from jaxreject._jax.pytrees import Skeleton, StaticObject, is_array, static
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.x64.bridge import narrowed
 from jaxreject._proposals.base import Proposal
+
+# What a user may pass as a proposal: a `Proposal`, or any object with `sample` and `log_prob`.
+ProposalLike: TypeAlias = Any
+DrawFunction = Callable[..., PyTree]  # of a key and a sample shape
+LogProbFunction = Callable[[PyTree], Numeric]  # of one point
 
 _SCIPY_MESSAGE = (
     "A SciPy distribution cannot be a proposal: it computes with NumPy on the host, so JAX cannot "
@@ -23,12 +30,12 @@ _SCIPY_MESSAGE = (
 )
 
 
-class _Foreign(Proposal):
-    """Gives a user's own `sample` and `log_prob` the interface that the engine needs."""
+class _ForeignProposal(Proposal):
+    """A proposal made from a `sample` and a `log_prob` that were written elsewhere."""
 
     @abc.abstractmethod
-    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
-        """`sample(key, sample_shape)` and `log_prob(point)`."""
+    def _functions(self) -> tuple[DrawFunction, LogProbFunction]:
+        """Return `sample(key, sample_shape)` and `log_prob(point)`."""
 
     def _is_foreign(self) -> bool:
         return True
@@ -51,7 +58,7 @@ class _Foreign(Proposal):
             if key is None:
                 return _TracedProposal(None, trace(log_prob, self._point()), 0)
             sample = trace(lambda key, sample=sample: sample(key, shape), key, makes_draws=True)
-            point = _without_axes(sample.output, len(shape))
+            point = _without_leading_axes(sample.output, len(shape))
             return _TracedProposal(sample, trace(log_prob, point), len(shape))
 
     def _draw(self, words: RandomWords) -> PyTree:
@@ -62,13 +69,15 @@ class _Foreign(Proposal):
         return jnp.asarray(self._functions()[1](point)).astype(default_float())
 
 
-class _TracedProposal(_Foreign, init=True):
-    draws: Any
-    density: Traced
-    batch_axes: int = static()
+class _TracedProposal(_ForeignProposal, init=True):
+    """A foreign proposal after tracing, so that the values that it closes over are leaves."""
 
-    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
-        def log_prob(point: PyTree) -> Any:
+    draws: PyTree  # a `Traced` from a key to a batch of points, or None if none is drawn
+    density: Traced
+    batch_axes: int = static()  # the number of leading axes in that batch
+
+    def _functions(self) -> tuple[DrawFunction, LogProbFunction]:
+        def log_prob(point: PyTree) -> Array:
             return self.density(point if self.density.formula.x64 else narrowed(point))
 
         return lambda key, _: self.draws(key), log_prob
@@ -77,25 +86,39 @@ class _TracedProposal(_Foreign, init=True):
         return self.density.pinned()
 
     def _point(self) -> PyTree:
-        return _without_axes(self.draws.output, self.batch_axes)
+        return _without_leading_axes(self.draws.output, self.batch_axes)
 
 
-def _without_axes(batch: PyTree, count: int) -> PyTree:
+def _without_leading_axes(batch: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[count:], leaf.dtype), batch)
 
 
-class Custom(_Foreign):
-    """A proposal from two JAX functions.
+class Custom(_ForeignProposal):
+    """A proposal made from two JAX functions.
 
     Args:
-        sample: `sample(key, sample_shape)` gives points with those leading axes: arrays or pytrees.
-        log_prob: `log_prob(x)` is the normalised log-density of one point. An array is summed.
+        sample: `sample(key, sample_shape)` returns independent points with those leading axes.
+            Points may be arrays or pytrees of them.
+        log_prob: `log_prob(x)` returns the normalised log-density of one point. If it returns an
+            array, the entries are summed.
+
+    Raises:
+        TypeError: An argument is not a function.
+
+    Examples:
+        >>> import jax
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Custom(jax.random.logistic, jax.scipy.stats.logistic.logpdf)
+        >>> proposal.sample(jax.random.key(0), (5,)).shape
+        (5,)
     """
 
     _sample_function: StaticObject = static()
     _log_prob_function: StaticObject = static()
 
-    def __init__(self, sample: Callable[..., PyTree], log_prob: Callable[[PyTree], Any]) -> None:
+    def __init__(
+        self, sample: Callable[..., PyTree], log_prob: Callable[[PyTree], ArrayLike]
+    ) -> None:
         if not (callable(sample) and callable(log_prob)):
             raise TypeError(
                 "Custom needs two functions: sample(key, sample_shape) and log_prob(x)."
@@ -104,27 +127,27 @@ class Custom(_Foreign):
             _sample_function=StaticObject(sample), _log_prob_function=StaticObject(log_prob)
         )
 
-    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+    def _functions(self) -> tuple[DrawFunction, LogProbFunction]:
         return self._sample_function.value, self._log_prob_function.value
 
     def _edges(self) -> PyTree:
         return self._traced(None, ())._edges()
 
 
-class _Distribution(_Foreign):
+class _LibraryDistribution(_ForeignProposal):
     """Another library's distribution. Its arrays are leaves if it is a pytree."""
 
-    arrays: tuple[Any, ...]
+    arrays: tuple[Numeric, ...]  # the distribution's array leaves
     skeleton: Skeleton = static()
 
-    def __init__(self, distribution: Any) -> None:
+    def __init__(self, distribution: ProposalLike) -> None:
         skeleton, arrays = Skeleton.of(
             distribution, lambda x: is_array(x) and not isinstance(x, int)
         )
         others = tuple((place, StaticObject(leaf)) for place, leaf in skeleton.others)
         vars(self).update(arrays=arrays, skeleton=skeleton._replace(others=others))
 
-    def _functions(self) -> tuple[Callable[..., PyTree], Callable[[PyTree], Any]]:
+    def _functions(self) -> tuple[DrawFunction, LogProbFunction]:
         law = self._law()
 
         def log_prob(x: PyTree) -> Array:
@@ -138,14 +161,19 @@ class _Distribution(_Foreign):
         support = getattr(self._law(), "support", None)
         return support if callable(support) else self.arrays
 
-    def _law(self) -> Any:
+    def _law(self) -> ProposalLike:
+        """Put the distribution together again from its arrays and its other leaves."""
         others = tuple((place, leaf.value) for place, leaf in self.skeleton.others)
         # As JAX arrays they are passed to a compiled program, and not compiled into it.
         return self.skeleton._replace(others=others).filled(list(map(jnp.asarray, self.arrays)))
 
 
-def _is_in_support(law: Any, x: PyTree) -> Any:
-    """Many a `log_prob` carries on its formula outside. A draw may round just past an end."""
+def _is_in_support(law: ProposalLike, x: PyTree) -> Array | bool:
+    """Whether x is in the support that the distribution states, or True if it states none.
+
+    Many a `log_prob` applies its formula outside the support too. A margin of a few floats is
+    allowed, since a draw may round to just past an end.
+    """
     if callable(getattr(law, "support", None)) and hasattr(law.support, "check"):  # NumPyro
         check = law.support.check
     elif (bijector := _tfp_bijector(law)) is not None:
@@ -160,16 +188,19 @@ def _is_in_support(law: Any, x: PyTree) -> Any:
     return jnp.all(check(x) | check(x - margin) | check(x + margin))
 
 
-def _tfp_bijector(law: Any) -> Any:
-    """TFP states a support only as a map onto it, here for laws of independent coordinates."""
+def _tfp_bijector(law: ProposalLike) -> Any:
+    """Return a TFP distribution's map onto its support, or None if there is none to use.
+
+    That is the only way in which TFP states a support. It is used only for independent coordinates.
+    """
     try:
         return None if len(law.event_shape) else law.experimental_default_event_space_bijector()
     except (AttributeError, NotImplementedError, TypeError):
         return None
 
 
-def as_proposal(proposal: Any) -> Proposal:
-    """Accept anything with `sample` and `log_prob`."""
+def as_proposal(proposal: object) -> Proposal:
+    """Wrap anything that has `sample` and `log_prob` as a `Proposal`, or say why it is not one."""
     if isinstance(proposal, Proposal):
         return proposal
     if type(proposal).__module__.startswith("scipy.") or hasattr(proposal, "rvs"):
@@ -184,4 +215,4 @@ def as_proposal(proposal: Any) -> Proposal:
             f"{type(proposal).__name__}. See rj.proposals, or wrap two functions in "
             "rj.proposals.Custom."
         )
-    return _Distribution(proposal)
+    return _LibraryDistribution(proposal)

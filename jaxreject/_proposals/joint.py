@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +11,37 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, default_float, default_int, take, tree_where
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.xla.ranks import count_at_most
 from jaxreject._proposals import variates
-from jaxreject._proposals.base import Proposal, Requirement, finite, positive
-from jaxreject._proposals.foreign import as_proposal
+from jaxreject._proposals.base import Proposal, Requirement, is_finite, is_positive
+from jaxreject._proposals.foreign import ProposalLike, as_proposal
 
 
 class MultivariateNormal(Proposal):
-    """The normal distribution with `mean` of shape (d,) and covariance `cov` of shape (d, d)."""
+    """The normal distribution on vectors of shape `(d,)`.
 
-    mean: Array
-    cov: Array
+    Its density is `exp(-r @ inv(cov) @ r / 2) / sqrt(det(2 pi cov))`, where `r = x - mean`.
+
+    Args:
+        mean: The mean, of shape `(d,)`.
+        cov: The covariance, a symmetric, positive definite matrix of shape `(d, d)`.
+
+    Raises:
+        ValueError: A shape is wrong, an entry is not finite, or `cov` is not a covariance.
+
+    Examples:
+        >>> import jax
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.MultivariateNormal([0.0, 0.0], [[2.0, 1.0], [1.0, 2.0]])
+        >>> proposal.sample(jax.random.key(0), (5,)).shape
+        (5, 2)
+    """
+
+    mean: Array  # (d,)
+    cov: Array  # (d, d)
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self._set(mean=mean, cov=cov)
@@ -39,8 +56,8 @@ class MultivariateNormal(Proposal):
 
     def _requirements(self) -> Iterator[Requirement]:
         cov = self.cov
-        yield finite(self.mean), "a finite mean"
-        yield finite(cov), "a finite cov"
+        yield is_finite(self.mean), "a finite mean"
+        yield is_finite(cov), "a finite cov"
         yield abs(cov - cov.T) <= 1e-4 * abs(cov).max(), "a symmetric cov"
         if isinstance(cov, np.ndarray):  # otherwise the Cholesky factor is NaN, and says so
             yield _is_positive_definite(cov), "a positive definite cov"
@@ -58,13 +75,26 @@ class MultivariateNormal(Proposal):
 
 
 class Categorical(Proposal):
-    """The integers 0 to k - 1 with probabilities `probs`, which are normalised for you.
+    """A distribution on the integers from 0 to k - 1.
 
-    Leading axes of `probs` are independent coordinates. Probabilities are rounded to multiples of
-    2^-31, never to zero, and `log_prob` reports the rounded ones.
+    Probabilities are rounded to multiples of 2^-31, but never to zero, and `log_prob` reports the
+    rounded ones.
+
+    Args:
+        probs: Non-negative weights of shape `(..., k)`, which are normalised for you. Leading axes
+            are independent coordinates of one point.
+
+    Raises:
+        ValueError: A weight is negative or not finite, or all are zero.
+
+    Examples:
+        >>> import jaxreject as rj
+        >>> proposal = rj.proposals.Categorical([1.0, 3.0])
+        >>> print(f"{proposal.log_prob(1):.3f}")
+        -0.288
     """
 
-    probs: Array
+    probs: Array  # (..., k): as given, so not yet normalised
 
     def __init__(self, probs: ArrayLike) -> None:
         self._set(probs=probs)
@@ -92,12 +122,27 @@ class Categorical(Proposal):
 
 
 class Mixture(Proposal):
-    """Draws from `components[i]` with probability proportional to `weights[i]`."""
+    """A mixture of proposals, with density `sum(weights[i] * q[i](x)) / sum(weights)`.
 
-    weights: Array
+    Args:
+        weights: One non-negative weight for each component. They are normalised for you.
+        components: A list of any proposals q whose points have the same shape and dtype.
+
+    Raises:
+        ValueError: The weights are invalid or of the wrong number, or the components' points
+            differ.
+
+    Examples:
+        >>> from jaxreject.proposals import Mixture, Uniform
+        >>> proposal = Mixture([1, 3], [Uniform(0.0, 1.0), Uniform(1.0, 2.0)])
+        >>> print(f"{proposal.log_prob(1.5):.3f}")  # log(3 / 4)
+        -0.288
+    """
+
+    weights: Array  # (components,): as given, so not yet normalised
     components: tuple[Proposal, ...]
 
-    def __init__(self, weights: ArrayLike, components: Sequence[Any]) -> None:
+    def __init__(self, weights: ArrayLike, components: Sequence[ProposalLike]) -> None:
         if not isinstance(components, Sequence):
             raise TypeError(f"Mixture needs a list of proposals as components, got {components!r}.")
         vars(self).update(weights=weights, components=tuple(map(as_proposal, components)))
@@ -140,24 +185,29 @@ class Mixture(Proposal):
         return jax.nn.logsumexp(terms + _log_weights(self.weights))
 
 
-def _are_weights(weights: Any) -> Any:
-    return (weights >= 0).all(-1) & positive(weights.sum(-1))
+def _are_weights(weights: Numeric) -> Numeric:
+    return (weights >= 0).all(-1) & is_positive(weights.sum(-1))
 
 
 def _integer_weights(weights: Array) -> Array:
-    """Weights that sum to exactly 2^31, so that `log_prob` is the law that `_pick` follows."""
+    """Round weights to integers that sum to exactly 2^31, keeping positive ones positive.
+
+    The largest takes up the difference. `_pick` and `_log_weights` both use these integers, so the
+    law that is reported is exactly the law that is drawn.
+    """
     share = weights / jnp.sum(weights)
-    counts = jnp.where(weights > 0, jnp.maximum(jnp.round(share * 2.0**31), 1), 0).astype(
-        jnp.uint32
-    )
+    rounded = jnp.where(weights > 0, jnp.maximum(jnp.round(share * 2.0**31), 1), 0)
+    counts = rounded.astype(jnp.uint32)
     return counts.at[jnp.argmax(weights)].add(np.uint32(2**31) - jnp.sum(counts, dtype=jnp.uint32))
 
 
 def _log_weights(weights: Array) -> Array:
+    """Return the log of the probability with which `_pick` gives each index."""
     return jnp.log(_integer_weights(weights).astype(default_float()) * 2.0**-31)
 
 
 def _pick(weights: Array, bits: Array) -> Array:
+    """Turn each random 32-bit word into an index, in proportion to the rounded weights."""
     return count_at_most(jnp.cumsum(_integer_weights(weights), dtype=jnp.uint32), bits >> 1)
 
 

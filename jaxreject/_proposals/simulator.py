@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,11 @@ _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 
 @dataclasses.dataclass
 class _FromWords:
+    """A simulator that takes two random words for its key. Unlike a closure, it can be pickled."""
+
     simulate: Callable[..., PyTree]
 
-    def __call__(self, words: Array, *args: Any) -> PyTree:
+    def __call__(self, words: Array, *args: PyTree) -> PyTree:
         point = self.simulate(jax.random.wrap_key_data(words, impl="threefry2x32"), *args)
         try:
             return jax.tree.map(jnp.asarray, point)
@@ -30,11 +31,14 @@ class _FromWords:
 
 
 class Simulator(Proposal, init=True):
-    function: Traced
-    args: tuple[Any, ...]  # the arrays among them
+    """A proposal that runs the user's traced simulator once for each lane."""
+
+    function: Traced  # from a key's two words, and `args`, to one point
+    args: tuple[Array, ...]  # the arrays among the user's args
 
     @staticmethod
-    def of(simulate: Callable[..., PyTree], args: tuple[Any, ...]) -> "Simulator":
+    def of(simulate: Callable[..., PyTree], args: tuple[PyTree, ...]) -> "Simulator":
+        """Trace `simulate(key, *args)`, and check that it uses its key and returns numbers."""
         if not callable(simulate):
             raise TypeError(
                 f"simulate must be a function simulate(key, *args), got {type(simulate).__name__}. "
@@ -54,7 +58,7 @@ class Simulator(Proposal, init=True):
                 "simulate does not use its key, so every point would be the same. Draw with "
                 "jax.random and that key: NumPy's generators run only once, while JAX traces."
             )
-        # A derivative in an argument that only the weight reads is no concern of the simulator's.
+        # An argument that only the weight reads is detached, so that its derivative is not refused.
         pairs = zip(map(as_array, arrays), is_read[1:], strict=True)
         return Simulator(function, tuple(x if read else detach(x) for x, read in pairs))
 

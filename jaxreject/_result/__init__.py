@@ -1,11 +1,11 @@
-"""The draws, with the evidence on how they were made.
+"""`Result`, which holds the draws with their status and counts, and `SamplingError`.
 
 A `Result` is a pytree, so a fault found under a trace travels in it as a status, and `check` turns
 that into an error later.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxreject._density.target import Target
 from jaxreject._engine.outcome import Outcome, Tally
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, is_inexact, is_traced, tree_where, tree_zeros
 from jaxreject._jax.no_derivative import refuse_derivative
 from jaxreject._jax.pytrees import Struct, static
@@ -36,7 +37,17 @@ _ESTIMATE_HAS_NO_DERIVATIVE = (
 
 
 class SamplingError(RuntimeError):
-    """No valid draws could be made. `result` is the failed `Result`, or None from a constructor."""
+    """An envelope could not be built, or a run failed. The message gives the cause and a remedy.
+
+    Pass `throw=False` to get a status in place of this error.
+
+    Args:
+        message: What went wrong, where, and what to do about it.
+        result: The result of the failed run, if there was one.
+
+    Attributes:
+        result: The failed `Result`, or None if a constructor or `find_bound` raised the error.
+    """
 
     def __init__(self, message: str, result: "Result | None" = None) -> None:
         super().__init__(message)
@@ -44,7 +55,7 @@ class SamplingError(RuntimeError):
 
 
 def raise_if_found(fault: Fault, target: Target) -> None:
-    """Raise for a fault met while building an envelope. Under a trace it waits for `sample`."""
+    """Raise for a fault met while building. Under a trace, leave it for `sample` to report."""
     if is_traced(fault.cause) or is_staged() or not np.asarray(fault.cause):
         return
     fault, target = from_raw_bits(jax.device_get((fault, target)))
@@ -53,13 +64,14 @@ def raise_if_found(fault: Fault, target: Target) -> None:
     raise SamplingError(describe(target.for_user(fault), value))
 
 
-class _Draws:
-    """`Result.samples`, a field that refuses its derivative when it is read.
+class _SamplesField:
+    """The descriptor behind `Result.samples`, which makes integer draws refuse a derivative.
 
-    Until then `stop_gradient` on the result can lift the refusal, even for integers.
+    Integers carry no tangent, so the refusal is attached only when the field is read, from the
+    result's `_sensitivity`. Until then `stop_gradient` on the whole result can lift it.
     """
 
-    def __get__(self, result: Any, _: Any = None) -> PyTree:
+    def __get__(self, result: "Result | None", _: type | None = None) -> PyTree:
         if result is None:
             return self
         samples = vars(result)["samples"]
@@ -69,44 +81,56 @@ class _Draws:
             return samples
         return refuse_derivative(samples, result._sensitivity, NO_PATHWISE_DERIVATIVE)
 
-    def __set__(self, result: Any, samples: PyTree) -> None:
+    def __set__(self, result: "Result", samples: PyTree) -> None:
         vars(result)["samples"] = samples
 
 
 class Result(Struct):
-    """The outcome of a call to `sample`. A pytree; under `vmap` every field gains the lanes' axis.
+    """The draws of one call, with their status, counts and estimates.
+
+    It is a pytree. Under `vmap` every field but `guarantee` gains the batch's axis.
+
+    The counts `num_accepted`, `num_proposed` and `num_evaluations` are kept in 64 bits and read as
+    exact int64. Under a trace with x64 off they read as float32. From `sample_each` they are totals
+    over the rows.
 
     Attributes:
-        samples: The draws, with leading axis n. A row that is not a valid draw is NaN, or the
-            dtype's minimum for integers.
-        status: A `Status` value, as an integer array. From `sample_each`, one per row.
-        ok: Whether `status` is `Status.OK`.
-        num_restarts: How often an `ESTIMATED` bound was exceeded, raised, and the run begun again.
-        log_bound: The log of the envelope's mass at the end; with a proposal, that is log M.
-        guarantee: Why the envelope is believed to cover the target.
+        samples: The draws, an array or a pytree of arrays with leading axis n. A row that is not a
+            valid draw is NaN, or the dtype's minimum for integers.
+        status: A `Status` value, as an integer scalar. From `sample_each`, one for each row.
+        ok: Whether `status` is `Status.OK`, with the same shape.
+        num_restarts: How often an `ESTIMATED` bound was exceeded and raised, and the run begun
+            again.
+        log_bound: The log of the envelope's mass at the end of the run, a scalar. With a proposal
+            that is log M. From `sample_each` it is NaN.
+        guarantee: Why the envelope is believed to cover the target. It is the sampler's.
     """
 
-    samples: PyTree
-    status: Array
-    ok: Array
-    num_restarts: Array
-    log_bound: Array
+    samples: PyTree  # (n, ...)
+    status: Array  # (), or (n,) from `sample_each`
+    ok: Array  # as `status`
+    num_restarts: Array  # ()
+    log_bound: Array  # ()
     _tally: Tally
-    _estimates: Array  # acceptance rate, log normaliser, its error
-    _log_density_at_fault: Array
-    _sensitivity: Array  # zero, but carries any derivative of the target's parameters
+    _estimates: Array  # (3,): the acceptance rate, the log normaliser and its error
+    _log_density_at_fault: Array  # (): for the message; zero if there is no fault
+    _sensitivity: Array  # (): zero, but carries any derivative of the target's parameters
     guarantee: Guarantee = static()
 
     @staticmethod
     def _deferred(
         samples: PyTree, guarantee: Guarantee, summarise: Callable[[], "Result"], is_ok: bool
     ) -> "Result":
-        """A result whose other fields are those of `summarise()`, made when one is first read."""
+        """Make a result whose other fields are those of `summarise()`, called when one is read.
+
+        A failed result is completed at once, so one that is still deferred is known to be OK.
+        """
         result = object.__new__(Result)
         vars(result).update(samples=samples, guarantee=guarantee, _summarise=summarise)
         return result if is_ok else result._completed()
 
     def _completed(self) -> "Result":
+        """Compute any deferred fields, in place."""
         if summarise := vars(self).get("_summarise"):
             vars(self).update(vars(summarise()) | {"samples": vars(self)["samples"]})
             vars(self).pop("_summarise", None)
@@ -114,41 +138,54 @@ class Result(Struct):
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> object:
             if name in self.__dataclass_fields__:
                 self._completed()
             return object.__getattribute__(self, name)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self._completed())
 
     @property
-    def num_accepted(self) -> Any:
-        """The number of valid rows. Counts are int64, or float32 under a trace with x64 off."""
+    def num_accepted(self) -> Numeric:
+        """The number of valid rows in `samples`."""
         return self._tally.accepted.value()
 
     @property
-    def num_proposed(self) -> Any:
-        """Proposals up to the last one needed."""
+    def num_proposed(self) -> Numeric:
+        """The number of proposals, up to the last one that was needed."""
         return self._tally.proposed.value()
 
     @property
-    def num_evaluations(self) -> Any:
-        """How many of those proposals, and of a hull's starting points, needed the density."""
+    def num_evaluations(self) -> Numeric:
+        """The number of those proposals at which the density had to be evaluated.
+
+        From `from_log_concave` it also counts the starting points and the tail points.
+        """
         return self._tally.evaluations.value()
 
     @property
     def acceptance_rate(self) -> Array:
+        """`num_accepted / num_proposed`, as a float scalar with no derivative."""
         return self._estimate(0, "acceptance_rate")
 
     @property
     def log_normalizer(self) -> Array:
-        """An estimate of the log of the target's total mass."""
+        """An estimate of the log of the target's total mass, as a scalar with no derivative.
+
+        It is `log_bound + log(acceptance_rate)`. From `from_log_concave` it comes instead from the
+        masses under the upper and lower bounds. It is NaN from `sample_each`, or if there is no
+        valid row.
+        """
         return self._estimate(1, "log_normalizer")
 
     @property
     def log_normalizer_error(self) -> Array:
-        """The standard error of `log_normalizer`."""
+        """The standard error of `log_normalizer`, as a scalar with no derivative.
+
+        From `from_log_concave` it is a sixth of the distance between the log masses under the upper
+        and lower bounds.
+        """
         return self._estimate(2, "log_normalizer_error")
 
     @with_checks_off
@@ -158,7 +195,23 @@ class Result(Struct):
 
     @with_checks_off
     def check(self) -> "Result":
-        """Raise `SamplingError` unless every status is OK. Returns the result, for chaining."""
+        """Raise an error unless every status is `OK`. Use it on a result that left `jit` or `vmap`.
+
+        Returns:
+            This result, so that calls can be chained.
+
+        Raises:
+            SamplingError: A status is not `OK`. The message describes the first failure.
+            TypeError: The result is traced.
+
+        Examples:
+            >>> import jax
+            >>> import jaxreject as rj
+            >>> sampler = rj.from_proposal(lambda x: -x**2 / 2, rj.proposals.Cauchy(), 1.34)
+            >>> result = jax.jit(lambda key: sampler.sample(key, 100))(jax.random.key(0))
+            >>> result.check().samples.shape
+            (100,)
+        """
         if is_traced(self.status):
             raise TypeError(
                 "Result.check() cannot run under jit, vmap or scan. Return the result and check it "
@@ -170,10 +223,11 @@ class Result(Struct):
         return self
 
     def _checked_if_concrete(self) -> "Result":
-        is_deferred = "_summarise" in vars(self)  # only a run that went well is
+        is_deferred = "_summarise" in vars(self)  # which implies that it is OK
         return self if is_deferred or is_traced(self.status) else self.check()
 
     def _explain(self, failed: np.ndarray) -> str:
+        """Describe the first failure. `failed` has the shape of `status`."""
         first = tuple(int(index) for index in np.argwhere(failed)[0])
         lane_axes = np.ndim(self.log_bound)
         fields = (self._tally, self._log_density_at_fault, self.log_bound)
@@ -209,19 +263,23 @@ class Result(Struct):
         return f"Result({', '.join(parts)})"
 
 
-Result.samples = _Draws()
+Result.samples = _SamplesField()
 
 
 def make_result(
     outcome: Outcome,
     guarantee: Guarantee,
-    log_mass: Any,
+    log_mass: Numeric,
     log_density_at_fault: Array,
     *,
     causes: Array | None = None,
-    restarts: Any = 0,
+    restarts: Numeric = 0,
 ) -> Result:
-    """Summarise a run under an envelope of mass exp(`log_mass`). `causes` is one per row."""
+    """Summarise a run under an envelope of mass exp(`log_mass`).
+
+    The acceptance rate estimates the target's share of that mass. `causes`, of shape (n,), gives
+    each row a status of its own.
+    """
     tally, fault = outcome.tally, outcome.tally.fault
     # With no fault these hold whatever the engine last looked at, which differs between engines.
     details = (fault.point, fault.amount, log_density_at_fault)
@@ -230,12 +288,12 @@ def make_result(
     accepted, proposed = tally.accepted.as_float(), tally.proposed.as_float()
     rate = accepted / proposed
     if outcome.log_mass_bounds is None:
-        # A run with no rejection does not show that the rate is exactly 1.
+        # One rejection is assumed, since a run with none does not show that the rate is exactly 1.
         rejected = jnp.maximum(proposed - accepted, 1)
         estimate, error = log_mass + jnp.log(rate), jnp.sqrt(rejected / proposed / accepted)
     else:
         lower, log_mass = outcome.log_mass_bounds
-        # Tangents miss a smooth curve by half as much as chords do.
+        # Tangents miss a smooth curve by half as much as chords do, so they get twice the weight.
         estimate = jnp.logaddexp(lower, log_mass + np.log(2).item()) - np.log(3).item()
         error = (log_mass - estimate) / 2
     known = (accepted > 0) & ~jnp.isnan(estimate)

@@ -1,28 +1,27 @@
-"""The words for each fault: its cause, where it was seen, and the remedy.
+"""The message for each fault, which gives its cause, where it was seen, and a remedy.
 
 A fault is only numbers, so that it can pass through a trace. Its message is made from a template
 when it is raised, with remedies chosen by the point's dtype and size and by the device.
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxreject._jax.arrays import invalid_value
+from jaxreject._jax.arrays import PyTree, invalid_value
 from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
-_FINER = f" Or pass data as NumPy arrays in args, or {_FLOAT64}."
-_ELSEWHERE = "use float64 on a CPU or a GPU"
-_STICKS = (
+_MORE_DIGITS = f" Or pass data as NumPy arrays in args, or {_FLOAT64}."
+_OTHER_DEVICE = "use float64 on a CPU or a GPU"
+_STICK_BREAKING = (
     "For a simplex, use stick-breaking coordinates u in (0, 1): x[0] = u[0], "
     "x[1] = (1 - u[0]) * u[1] and so on, and add the log of the Jacobian."
 )
 _MCMC = "use MCMC (NUTS in NumPyro or BlackJAX)"
-_FAR = 1e12  # a loose cell beyond this is more likely in an empty tail than in the bulk
+_FAR_TAIL = 1e12  # a loose cell beyond this is more likely in an empty tail than in the bulk
 _LOOSE_TERMS = (
     "the terms could not be bounded closely enough: the acceptance rate is about {amount:.1g}. The "
     "loosest ties the coordinates at x = {x}. It may be improper there, or be a ridge that is "
@@ -123,7 +122,7 @@ _TEMPLATES = {
     Cause.SLANTED_POLE: (
         "log_density has no finite bound near x = {x}. If it has a pole there, on a slanted or "
         "curved face, change coordinates, since cells can follow a pole only along the axes. "
-        f"{_STICKS} If it has none, the bounds are too wide: use {{other}}."
+        f"{_STICK_BREAKING} If it has none, the bounds are too wide: use {{other}}."
     ),
     Cause.UNBOUNDED_CELL: (
         "no useful bound on log_density was found near x = {x}: the bounds stay too wide however "
@@ -215,7 +214,7 @@ _TEMPLATES = {
     Cause.FIT_POLE: (
         "the density has a pole near x = {x} that the fit cannot cover, and may be improper. If it "
         "is integrable and parallel to the axes, make it an end of domain, or use rj.from_density "
-        f"in a few dimensions. For a pole on a slanted face, change coordinates. {_STICKS}"
+        f"in a few dimensions. For a pole on a slanted face, change coordinates. {_STICK_BREAKING}"
     ),
     Cause.HOPELESS: (
         "the best fit has an estimated acceptance rate of {rate}, too low to be useful; it is "
@@ -228,6 +227,7 @@ _TEMPLATES = {
     ),
 }
 
+# A device's coarse arithmetic can cause these, so their messages mention it where it applies.
 _MAY_BE_ROUNDING = (
     Cause.OUTSIDE_CELL_BOUNDS,
     Cause.ROUNDED_FORMULA,
@@ -252,10 +252,10 @@ def describe(
     if cause is Cause.NOT_A_NUMBER and log_density < np.inf:
         template = _PROPOSAL_NAN
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(fault.point)]
-    is_narrow = all(leaf.itemsize < 8 for leaf in leaves)
+    is_32_bit = all(leaf.itemsize < 8 for leaf in leaves)
     size = sum(map(np.size, leaves))
-    is_far = any(np.any(abs(leaf.astype(float)) > _FAR) for leaf in leaves)
-    wider = f"{_FLOAT64 if has_float64() else _ELSEWHERE}, or " * is_narrow
+    is_far = any(np.any(abs(leaf.astype(float)) > _FAR_TAIL) for leaf in leaves)
+    wider = f"{_FLOAT64 if has_float64() else _OTHER_DEVICE}, or " * is_32_bit
     text = template.format(
         x=show_point(fault.point),
         value=float(log_density),
@@ -267,27 +267,25 @@ def describe(
         further=wider * (size == 1),  # only a scalar's reach grows with the float
         more_cells="Give a finite domain that holds the mass" if is_far else "Raise max_cells",
         other=other_method(all(leaf.dtype.kind == "f" for leaf in leaves)),
-        finer=(_FINER if has_float64() else f" Or {_ELSEWHERE}.") * is_narrow,
+        finer=(_MORE_DIGITS if has_float64() else f" Or {_OTHER_DEVICE}.") * is_32_bit,
         dimensions=" Cells stop paying at about 5 dimensions." * (size > 3),
     )
     return f"{Status(cause // 100).name}: {text}{coarse_arithmetic() * (cause in _MAY_BE_ROUNDING)}"
 
 
 def other_method(is_continuous: bool) -> str:
-    """What to use when no envelope can be proved."""
+    """Name the constructor to use when no envelope can be proved."""
     return "rj.from_fit" if is_continuous else "rj.from_proposal"
 
 
-def show_point(point: Any) -> str:
-    """Blank coordinates, which a fault does not concern, are left out."""
+def show_point(point: PyTree) -> str:
+    """Format a point. A fault marks coordinates that it does not concern as invalid: skip those."""
 
-    def show(leaf: Any) -> str:
+    def show(leaf: np.ndarray) -> str:
         flat = np.ravel(leaf)
-        is_named = (flat == flat) & (
-            flat != invalid_value(flat.dtype) if flat.dtype.kind == "i" else True
-        )
-        if is_named.any() and not is_named.all():
-            return f"({', '.join(f'x[{i}] = {flat[i]!s}' for i in np.flatnonzero(is_named)[:12])})"
+        is_shown = flat != invalid_value(flat.dtype) if flat.dtype.kind == "i" else flat == flat
+        if is_shown.any() and not is_shown.all():
+            return f"({', '.join(f'x[{i}] = {flat[i]!s}' for i in np.flatnonzero(is_shown)[:12])})"
         return np.array2string(
             np.asarray(leaf),
             separator=", ",
@@ -300,6 +298,7 @@ def show_point(point: Any) -> str:
 
 
 def _covering_bound(log_bound: float, excess: float) -> str:
+    """Say what bound would have covered a point that lay `excess` above `log_bound`."""
     if excess == np.inf:
         return "The proposal's density is zero there: use one that covers the target."
     if np.isnan(log_bound):

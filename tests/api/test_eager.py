@@ -177,7 +177,7 @@ def test_the_length_of_a_slice_changes_nothing(options, key, monkeypatch):
     assert expected.ok == ("max_proposals" not in options) and expected.num_accepted > 4096
 
 
-def test_nor_does_pausing_the_queue_of_rows(key, monkeypatch):
+def test_pausing_the_queue_of_rows_changes_nothing(key, monkeypatch):
     def draw():
         bounds = np.where(np.arange(300) == 200, -1.0, 4.0)
         options = {"proposal": q.Uniform(), "log_bound": bounds, "throw": False}
@@ -191,11 +191,11 @@ def test_nor_does_pausing_the_queue_of_rows(key, monkeypatch):
 
 
 @pytest.mark.parametrize("log_bound", [1.4, 1.0])
-def test_nor_cutting_a_sharded_run_into_pieces(log_bound, key, monkeypatch):
+def test_splitting_a_sharded_run_into_pieces_changes_nothing(log_bound, key, monkeypatch):
     bound = rj.Bound(log_bound, rj.Guarantee.ESTIMATED)
     sampler = rj.from_proposal(targets.normal, q.Cauchy(), bound)
     sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:2], "rows"), jax.P("rows"))
-    monkeypatch.setattr(drawing, "_CPU_PIECE", 3000)
+    monkeypatch.setattr(drawing, "_CPU_PIECE_NUMBERS", 3000)
     found = sampler.sample(key, 18_000, block_size=64, out_sharding=sharding)
     assert_same(found, sampler.sample(key, 18_000, block_size=64))
     assert found.num_restarts == (log_bound < 1.3)
@@ -263,7 +263,7 @@ def test_the_acceptance_rate_is_known_before_drawing(kind, key):
     assert abs(sampler.acceptance_rate - rate) < 0.2 * (1 - rate) + SIGMAS * 1e-3
 
 
-def test_or_else_it_is_nan():
+def test_an_unknown_acceptance_rate_is_nan():
     assert all(np.isnan(SAMPLERS[kind]().acceptance_rate) for kind in ("tangents", "proposal"))
     assert np.isnan(rj.from_density(lambda x: x, throw=False).acceptance_rate)
 

@@ -1,3 +1,5 @@
+"""A stream yields the rows of `sample` in chunks, and can resume at any row."""
+
 import sys
 
 import jax
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxreject as rj
-from jaxreject._api.stream import chunks
+from jaxreject._api.drawing import chunks
 from tests import targets
 from tests.samplers import BUILDERS, sampler_of
 
