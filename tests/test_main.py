@@ -1,3 +1,5 @@
+"""The report that `python -m jaxreject` prints."""
+
 import jax
 import numpy as np
 import pytest

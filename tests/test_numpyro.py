@@ -1,3 +1,5 @@
+"""`Density` as a NumPyro distribution, alone and inside models."""
+
 import importlib
 import sys
 
@@ -147,7 +149,6 @@ def test_traced_ends_may_be_infinite():
     assert inside.all() and np.allclose(back, 0.5)
 
 
-@pytest.mark.slow
 def test_a_large_batch_is_drawn_row_by_row_and_keeps_its_derivative(key):
     def draw(shapes, count):
         return Density(targets.gamma, (0, jnp.inf), args=(shapes,)).sample(key, (count,))
@@ -159,7 +160,6 @@ def test_a_large_batch_is_drawn_row_by_row_and_keeps_its_derivative(key):
     np.testing.assert_allclose(slopes, jax.lax.random_gamma_grad(shapes, draws), rtol=2e-3)
 
 
-@pytest.mark.slow
 def test_a_fixed_density_is_built_ahead_with_any_check_on(key):
     def use(key, x):
         density = Density(lambda x, mean: -((x - mean) ** 2) / 2, (-1, 1), args=(0.5,))

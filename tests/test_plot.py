@@ -1,3 +1,5 @@
+"""The pictures show the right curves, bars and cells."""
+
 import sys
 
 import numpy as np

@@ -44,7 +44,7 @@ def test_nothing_of_the_build_is_staged(name):
 
 
 @pytest.mark.slow
-def test_nor_of_a_search(key):
+def test_nothing_of_a_search_is_staged(key):
     assert is_fixed(lambda: rj.from_fit(key, targets.chain, np.ones(3)))
     assert is_fixed(lambda: rj.from_simulator(jax.random.normal, targets.normal))
 
@@ -104,7 +104,7 @@ def test_a_density_that_closes_over_a_tracer_stays_in_the_trace():
     assert found == [True]
 
 
-def test_so_does_one_with_an_effect():
+def test_a_density_with_an_effect_stays_in_the_trace():
     def log_density(x):
         jax.debug.callback(lambda: None)
         return -(x**2)
@@ -125,7 +125,7 @@ def test_a_fault_is_still_a_status(key):
 
 
 @pytest.mark.slow
-def test_so_is_a_bound_that_does_not_exist(key):
+def test_a_bound_that_does_not_exist_is_a_status(key):
     def draw(key):
         return rj.sample(key, lambda x: -jnp.log1p(x**2), 3, proposal=rj.proposals.Normal())
 

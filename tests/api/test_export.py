@@ -1,3 +1,5 @@
+"""Sampling programs can be exported, and lower for accelerators with no call to the host."""
+
 import re
 import subprocess
 import sys

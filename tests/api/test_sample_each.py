@@ -1,3 +1,5 @@
+"""`sample_each` with a proposal and its bound."""
+
 import math
 
 import jax

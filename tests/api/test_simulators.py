@@ -1,3 +1,5 @@
+"""`from_simulator`, with a condition, a given bound and an estimated one."""
+
 import pickle
 
 import jax

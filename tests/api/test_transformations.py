@@ -1,3 +1,5 @@
+"""A key gives the same draws eagerly and under JAX's transformations."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

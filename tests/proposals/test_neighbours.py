@@ -26,8 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 @pytest.fixture(params=MODULES)
 def library(request):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         return importlib.import_module(MODULES[request.param])
 
 
@@ -76,11 +75,8 @@ def test_a_proposal_that_misses_part_of_the_support_is_refused(library, key):
         rj.find_bound(key, standard_normal, library.Uniform(jnp.array(0.0), jnp.array(1.0)))
 
 
-@pytest.mark.parametrize("name", ["numpyro", "tfp"])
-def test_a_mixture_respects_each_components_support(name, key):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        library = importlib.import_module(MODULES[name])
+@pytest.mark.parametrize("library", ["numpyro", "tfp"], indirect=True)
+def test_a_mixture_respects_each_components_support(library, key):
     parts = [
         library.Uniform(0.0, 0.5),
         library.Uniform(0.0, 1.0),

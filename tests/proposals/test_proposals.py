@@ -1,3 +1,5 @@
+"""The built-in proposals, against SciPy's distributions."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

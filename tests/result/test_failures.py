@@ -1,3 +1,5 @@
+"""Bad input, failed runs and biased derivatives are reported with their cause and a remedy."""
+
 import math
 import re
 
