@@ -1,1 +1,1 @@
-"""All that is about JAX and XLA, and not about sampling."""
+"""Tools for JAX and XLA. Nothing here knows about sampling."""

@@ -16,5 +16,7 @@ Equation: TypeAlias = Any
 Atom: TypeAlias = Any
 # The parameters of an equation, by name.
 Params: TypeAlias = dict[str, Any]
+# A tangent or cotangent in a derivative rule: an array, or a symbolic zero.
+Tangent: TypeAlias = Any
 # The structure that `jax.tree.flatten` returns.
 TreeDef: TypeAlias = Any

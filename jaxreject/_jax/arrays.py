@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-PyTree = Any
+from jaxreject._jax.aliases import DType, Numeric, Shaped
+
+PyTree = Any  # nested containers of arrays, as `jax.tree` sees them
 T = TypeVar("T")
 
 
@@ -20,11 +23,11 @@ def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
-def is_float(array: Any) -> bool:
+def is_float(array: Shaped) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def is_inexact(array: Any) -> bool:
+def is_inexact(array: Shaped) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
@@ -32,8 +35,8 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_float(value: Any, name: str) -> Any:
-    """Convert to the default float. Host values stay NumPy, so they can be checked under `jit`."""
+def as_float(value: Numeric, name: str) -> Numeric:
+    """Convert to the default float. Host values stay in NumPy, to be checked even under `jit`."""
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, default_float())
     try:
@@ -46,8 +49,11 @@ def as_float(value: Any, name: str) -> Any:
         return array.astype(default_float())
 
 
-def as_array(leaf: Any) -> Any:
-    """With no weak type. Host values are copied, so that a later change cannot reach them."""
+def as_array(leaf: Numeric) -> Numeric:
+    """Convert to an array with no weak type.
+
+    Host values are copied, so that a later change by the caller cannot reach them.
+    """
     if isinstance(leaf, jax.Array):
         return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
     if isinstance(leaf, jax.ShapeDtypeStruct):
@@ -63,7 +69,7 @@ def detach(tree: T) -> T:
     )
 
 
-def take(tree: T, index: Any) -> T:
+def take(tree: T, index: Numeric) -> T:
     """Index every leaf's leading axis. Indices must be in range; skipping the check vectorises."""
     return jax.tree.map(
         lambda leaf: (
@@ -84,7 +90,7 @@ def put(tree: T, index: Array, values: T) -> T:
     )
 
 
-def tree_where(mask: Any, chosen: T, other: T) -> T:
+def tree_where(mask: Numeric, chosen: T, other: T) -> T:
     """`jnp.where` over pytrees, with the mask aligned to the leading axes."""
 
     def where(first: Array, second: Array) -> Array:
@@ -95,14 +101,14 @@ def tree_where(mask: Any, chosen: T, other: T) -> T:
 
 
 def invalid_points(point: PyTree, *leading: int) -> PyTree:
-    """Points that cannot pass for draws."""
+    """Return points of shape `(*leading, *point.shape)` that are filled with `invalid_value`."""
     return jax.tree.map(
         lambda leaf: jnp.full((*leading, *leaf.shape), invalid_value(leaf.dtype), leaf.dtype), point
     )
 
 
-def invalid_value(dtype: Any) -> Any:
-    """NaN, or the dtype's minimum for integers."""
+def invalid_value(dtype: DType) -> Numeric:
+    """Return what marks a missing draw: NaN, the least integer of the dtype, or False."""
     if jnp.issubdtype(dtype, jnp.integer):
         return jnp.iinfo(dtype).min
     return np.nan if jnp.issubdtype(dtype, jnp.inexact) else False
@@ -118,17 +124,20 @@ def tree_zeros(point: PyTree) -> PyTree:
 
 
 def truncate_mantissa(x: Array, bits: int) -> Array:
-    """Towards zero, to at most this many bits after the first.
+    """Round towards zero, keeping at most `bits` bits after the leading one. `x` must not be NaN.
 
-    Programs that round differently then nearly always agree on it. Not for NaN.
+    Programs that compute `x` with different rounding then nearly always agree on the result.
     """
     word = np.dtype(f"uint{8 * x.dtype.itemsize}")
     mask = ~word.type((1 << max(np.finfo(x.dtype).nmant - bits, 0)) - 1)
     return lax.bitcast_convert_type(lax.bitcast_convert_type(x, word) & mask, x.dtype)
 
 
-def step_towards(start: Array, goal: Any, least: float | None = None) -> Array:
-    """The next float from `start`, at least `least` away. XLA flushes denormals to zero."""
+def step_towards(start: Array, goal: ArrayLike, least: float | None = None) -> Array:
+    """Return the next float from `start` towards `goal`, but at least `least` away.
+
+    The default for `least` is the smallest normal float, because XLA flushes denormals to zero.
+    """
     start, goal = detach((jnp.asarray(start), jnp.asarray(goal)))
     least = float(np.finfo(start.dtype).tiny) if least is None else least
     neighbour = jnp.nextafter(start, goal)

@@ -1,10 +1,13 @@
-"""Values whose derivative is an error.
+"""Make the derivative of a value an error, where any answer would be wrong.
 
-The error waits until the derivative is used, so `stop_gradient` on the value lifts it.
+The value gets a tangent that passes through a primitive, which raises when it is run, compiled or
+transposed. So the error comes only if the derivative is used, and `stop_gradient` on the value
+avoids it.
 """
 
 import functools
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +16,16 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxreject._jax.aliases import Numeric, Tangent
 from jaxreject._jax.arrays import PyTree, default_float, is_float, is_inexact, is_traced
 from jaxreject._jax.tangent_rules import with_tangent_rule
 
 
-def _raise(*_: Any, message: str) -> NoReturn:
+def _raise(*_: object, message: str) -> NoReturn:
     raise TypeError(message)
 
 
-def _transpose(cotangent: Any, _: Any, *, message: str) -> list[None]:
+def _transpose(cotangent: Tangent, _: object, *, message: str) -> list[None]:
     return [None] if isinstance(cotangent, ad.Zero) else _raise(message=message)
 
 
@@ -35,27 +39,30 @@ batching.defvectorized(_refused_p)
 
 
 def sensitivity(parameters: PyTree) -> Array:
-    """A zero that has a tangent whenever any of `parameters` has one."""
+    """Return a scalar zero that has a tangent whenever any of `parameters` has one."""
     traced = [x for x in jax.tree.leaves(parameters) if is_traced(x) and is_float(x) and x.size]
-    total = sum(_some(x).astype(default_float()) for x in traced)
+    total = sum(_scalar_from(x).astype(default_float()) for x in traced)
     return jnp.where(False, jnp.asarray(total, default_float()), 0.0)
 
 
-def _some(x: Array) -> Array:
-    """A scalar that depends on it. An axis that is explicitly sharded cannot be indexed."""
+def _scalar_from(x: Array) -> Array:
+    """Return a scalar that depends on `x`. An explicitly sharded array cannot be indexed."""
     return jnp.sum(x) if any(jax.typeof(x).sharding.spec) else x[(0,) * x.ndim]
 
 
 def refuse_derivative(value: PyTree, sensitive: Array, message: str) -> PyTree:
-    """Return `value`, whose derivative through the `sensitivity` given raises `TypeError`."""
+    """Return `value`, such that differentiating it through `sensitive` raises `TypeError`.
+
+    `sensitive` comes from `sensitivity`.
+    """
     if not is_traced(sensitive):
         return value
-    if not all(map(is_inexact, jax.tree.leaves(value))) and _is_perturbed(sensitive):
+    if not all(map(is_inexact, jax.tree.leaves(value))) and _is_being_differentiated(sensitive):
         return jax.tree.map(
             lambda x: (
                 refuse_derivative(x, sensitive, message)
                 if is_inexact(x)
-                else _Guarded(x, sensitive, message)
+                else _GuardedIntegers(x, sensitive, message)
             ),
             value,
         )
@@ -68,29 +75,29 @@ def refuse_derivative(value: PyTree, sensitive: Array, message: str) -> PyTree:
     return with_tangent_rule(rule, value, sensitive)
 
 
-def _is_perturbed(sensitive: Array) -> bool:
-    """Whether it is being differentiated now, and not later as part of a finished trace."""
+def _is_being_differentiated(sensitive: Array) -> bool:
+    """Whether `sensitive` has a tangent now, as opposed to later, in a finished trace."""
     calls = []
     with_tangent_rule(lambda *_: calls.append(True) or [None], sensitive, sensitive)  # type: ignore[func-returns-value]
     return bool(calls)
 
 
 @jax.tree_util.register_pytree_node_class
-class _Guarded:
-    """Integers while they are being differentiated, which cannot carry a refusal in a tangent.
+class _GuardedIntegers:
+    """Stands for integers during differentiation, which have no tangent that could raise.
 
     `stop_gradient` maps over this pytree, which then turns back into an array. Methods and
-    operators pass the refusal on, and any other use raises it.
+    operators return values that refuse a derivative in turn, and any other use raises at once.
     """
 
-    def __init__(self, values: Any, sensitive: Any, message: str) -> None:
+    def __init__(self, values: Array, sensitive: Array, message: str) -> None:
         self._values, self._sensitive, self._message = values, sensitive, message
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], str]:
+    def tree_flatten(self) -> tuple[tuple[Array, Array], str]:
         return (self._values, self._sensitive), self._message
 
     @classmethod
-    def tree_unflatten(cls, message: str, leaves: Any) -> Any:
+    def tree_unflatten(cls, message: str, leaves: Sequence[Numeric]) -> PyTree:
         are_arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
         return (refuse_derivative if are_arrays else cls)(leaves[0], leaves[1], message)
 
@@ -104,7 +111,7 @@ class _Guarded:
     def __len__(self) -> int:
         return len(self._values)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name in ("shape", "dtype", "ndim", "size"):
             return getattr(self._values, name)
         if name.startswith("_"):
@@ -113,20 +120,19 @@ class _Guarded:
             _raise(message=self._message)
         return functools.partial(self._call, name)
 
-    def _call(self, name: str, *args: Any, **options: Any) -> Any:
+    def _call(self, name: str, *args: object, **options: object) -> PyTree:
         return refuse_derivative(
             getattr(self._values, name)(*args, **options), self._sensitive, self._message
         )
 
 
-for (
-    _name
-) in "getitem add radd sub rsub mul rmul truediv rtruediv pow neg eq ne lt le gt ge".split():  # noqa: SIM905
-    setattr(_Guarded, f"__{_name}__", functools.partialmethod(_Guarded._call, f"__{_name}__"))
+_OPERATORS = "getitem add radd sub rsub mul rmul truediv rtruediv pow neg eq ne lt le gt ge"
+for _name in map("__{}__".format, _OPERATORS.split()):
+    setattr(_GuardedIntegers, _name, functools.partialmethod(_GuardedIntegers._call, _name))
 
 
 def refused_tangent(value: PyTree, flowing: Array, message: str) -> PyTree:
-    """A tangent for `value` that raises when it is used. `flowing` is a scalar input tangent."""
+    """Make a tangent for `value` that raises when used. `flowing` is a scalar input tangent."""
     refused = _refused_p.bind(flowing, message=message)
 
     def spread(leaf: Array) -> Array:

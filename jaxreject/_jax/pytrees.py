@@ -1,23 +1,27 @@
-"""The one way that classes become pytrees: arrays are leaves, and the rest is static."""
+"""Make classes into pytrees, and take arrays out of the pytrees that users pass."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxreject._jax.aliases import Numeric, TreeDef
 from jaxreject._jax.arrays import PyTree
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the structure: a new value recompiles."""
+    """Declare a field of a `Struct` to be part of its structure, so that a new value recompiles."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class Struct:
-    """Subclasses are immutable dataclasses that JAX can flatten, and that copy and pickle."""
+    """The base of immutable dataclasses that JAX can flatten, and that can be copied and pickled.
+
+    Every field is a child of the pytree, unless it is declared with `static`.
+    """
 
     def __init_subclass__(cls, init: bool = True) -> None:
         has_hooks = hasattr(cls, "__post_init__") or hasattr(cls, "__getattr__")
@@ -26,21 +30,21 @@ class Struct:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         statics = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in statics]
-        if is_plain:  # flattened without Python, which shows in a short jitted call
+        if is_plain:  # JAX flattens these in C++, which makes a short jitted call faster
             jax.tree_util.register_dataclass(cls, leaves, statics)
             return
         keys = list(map(jax.tree_util.GetAttrKey, leaves))
 
-        def split(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+        def split(self: Struct) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             values = vars(self)
             children = [values[name] if name in values else getattr(self, name) for name in leaves]
             return children, tuple([values[name] for name in statics])
 
-        def split_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+        def split_with_keys(self: Struct) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, structure = split(self)
             return list(zip(keys, children, strict=True)), structure
 
-        def join(structure: tuple[Any, ...], children: Any) -> Struct:
+        def join(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Struct:
             self = object.__new__(cls)  # JAX's placeholder leaves would fail a constructor's checks
             vars(self).update(zip(leaves + statics, (*children, *structure), strict=True))
             return self
@@ -54,31 +58,34 @@ class Struct:
         return f"{type(self).__name__}({fields})"
 
 
-def flatten(tree: PyTree) -> tuple[list[Any], Any]:
-    """`jax.tree.flatten`, whose structure type checkers cannot see into."""
+def flatten(tree: PyTree) -> tuple[list[Numeric], TreeDef]:
+    """`jax.tree.flatten`, typed so that type checkers allow the methods of the structure."""
     return jax.tree.flatten(tree)
 
 
-def is_array(leaf: Any) -> bool:
-    """Whether JAX can take it as an argument. Python's numbers count."""
+def is_array(leaf: object) -> bool:
+    """Whether JAX can take `leaf` as an argument. Python's numbers count."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUmM"
     return isinstance(leaf, int | float | complex | jax.Array | jax.ShapeDtypeStruct)
 
 
 class Skeleton(NamedTuple):
-    """What is left of anyone's pytree when some of its leaves are taken out."""
+    """A pytree with some of its leaves taken out, which `filled` puts back."""
 
-    structure: Any
+    structure: TreeDef
     others: tuple[tuple[int, Any], ...]  # the leaves that stayed, with their places
 
     @staticmethod
-    def of(tree: PyTree, is_taken: Callable[[Any], bool]) -> tuple["Skeleton", tuple[Any, ...]]:
+    def of(
+        tree: PyTree, is_taken: Callable[[Numeric], bool]
+    ) -> tuple["Skeleton", tuple[Numeric, ...]]:
+        """Return the skeleton of `tree`, and the leaves that were taken."""
         leaves, structure = flatten(tree)
         others = tuple((place, leaf) for place, leaf in enumerate(leaves) if not is_taken(leaf))
         return Skeleton(structure, others), tuple(filter(is_taken, leaves))
 
-    def filled(self, taken: Sequence[Any]) -> PyTree:
+    def filled(self, taken: Sequence[object]) -> PyTree:
         leaves = list(taken)
         for place, leaf in self.others:
             leaves.insert(place, leaf)
@@ -86,12 +93,12 @@ class Skeleton(NamedTuple):
 
 
 class StaticObject:
-    """Any object as static data: equal by value if it hashes, and else by identity."""
+    """Makes any object usable as static data: compared by value if it hashes, else by identity."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         try:
             hash(self.value)
         except TypeError:

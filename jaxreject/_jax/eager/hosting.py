@@ -1,24 +1,23 @@
-"""Eager searches on the CPU, without compiling their bookkeeping.
+"""Run an eager search on the CPU without compiling its bookkeeping.
 
-A `compiled_or_interpreted` function is traced once and run by the interpreter. Its `xla_kernel`s,
-which hold the user's code and the bounds on it, still go to XLA, so they compute what they would in
-any program. Its `traced_once` parts do not depend on the density, and are traced once for all
-densities. Under a trace or on an accelerator the function is one compiled program, and the two
-marks do nothing.
+Compiling a search takes far longer than running it. So a `compiled_or_interpreted` function is
+traced once and run by the NumPy interpreter. The calls in it that were marked with `xla/marks.py`
+are treated apart: kernels go to XLA, and parts that are traced once get one script for all
+densities. Under a trace or on an accelerator the function is one compiled program.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
+from jaxreject._jax.aliases import Equation, JaxprLike, Numeric
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.eager.interpreter import Script, to_host
+from jaxreject._jax.eager.operation import Function
 from jaxreject._jax.eager.threads import in_background
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.tracing.jaxprs import open_jaxpr
@@ -28,28 +27,28 @@ from jaxreject._jax.xla.cache import cached_program
 from jaxreject._jax.xla.compiling import (
     LOW_EFFORT,
     MEDIUM_EFFORT,
-    Flat,
+    FlatFunction,
     compiled,
     is_eager,
     jit_with,
 )
 from jaxreject._jax.xla.debugging import checks_off
 from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.marks import (
+    KERNEL,
+    PART_WEIGHT,
+    SHARED,
+    traced_once,  # noqa: F401
+    tracing_for_interpreter,
+    will_be_interpreted,  # noqa: F401
+    xla_kernel,  # noqa: F401
+    xla_kernel_compiled_once,  # noqa: F401
+)
 
 T = TypeVar("T")
 
-_KERNEL, _SHARED = "jaxreject_kernel", "jaxreject_shared"
 _WORTH_OPTIMISING = 1 << 19  # operations in one call: about a millisecond of quick code
-
-_SMALL = 1 << 16
-_LIGHT = 0.15  # of a whole compiled program, in memory
-
-_for_host = contextvars.ContextVar("for_host", default=False)
-
-
-def will_be_interpreted() -> bool:
-    """Whether what is being traced will be interpreted."""
-    return _for_host.get()
+_MOST_ENTRIES_AS_ARGUMENT = 1 << 16  # see `from_host`
 
 
 def can_run_on_host(args: PyTree) -> bool:
@@ -60,21 +59,23 @@ def can_run_on_host(args: PyTree) -> bool:
 
 
 def is_on_default_device(tree: PyTree) -> bool:
-    return all(map(_is_at_home, jax.tree.leaves(tree)))
-
-
-def _is_at_home(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return not getattr(leaf, "committed", False) or leaf.devices() == {jax.local_devices()[0]}
+    """Whether every leaf is concrete, and none is committed to a device other than the first."""
+    return all(
+        not isinstance(leaf, jax.core.Tracer)
+        and (not getattr(leaf, "committed", False) or leaf.devices() == {jax.local_devices()[0]})
+        for leaf in jax.tree.leaves(tree)
+    )
 
 
 def from_host(array: np.ndarray) -> jax.Array:
-    """`device_put`. A small array goes five times as fast as the argument of an empty program."""
-    if array.size > _SMALL:
+    """Copy an array to the device.
+
+    For a small one, a call of a compiled identity is five times as fast as `device_put`.
+    """
+    if array.size > _MOST_ENTRIES_AS_ARGUMENT:
         return jax.device_put(array)
     make = functools.partial(jit_with, LOW_EFFORT, lambda array: jax.numpy.asarray(array))
-    return cached_program((from_host, array.shape), make, _LIGHT)(array)
+    return cached_program((from_host, array.shape), make, PART_WEIGHT)(array)
 
 
 def compiled_or_interpreted(function: Callable[..., T]) -> Callable[..., T]:
@@ -82,7 +83,7 @@ def compiled_or_interpreted(function: Callable[..., T]) -> Callable[..., T]:
     on_host, on_device = interpreted(function), compiled(function)
 
     @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> T:
+    def call(*args: PyTree, **options: Hashable) -> T:
         if can_run_on_host(args):
             return jax.device_put(on_host(*args, **options))
         return on_device(*args, **options)
@@ -91,94 +92,55 @@ def compiled_or_interpreted(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def interpreted(function: Callable[..., T]) -> Callable[..., T]:
-    """`compiled`, for concrete arguments. The results are NumPy arrays."""
+    """Like `compiled`, but always interpreted. Arguments are concrete, and results are in NumPy."""
 
     @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> T:
+    def call(*args: PyTree, **options: Hashable) -> T:
         leaves, structure = flatten(args)
         leaves = list(map(to_host, leaves))
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
         key = (_Interpreted, function, structure, types, has_x64(), *options.items())
-        return cached_program(key, lambda: _Interpreted(Flat(function, args, options)), _LIGHT)(
-            leaves
+        program = cached_program(
+            key, lambda: _Interpreted(FlatFunction(function, args, options)), PART_WEIGHT
         )
+        return program(leaves)
 
     return call
-
-
-def xla_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """Have XLA run `function`, whose arguments are arrays. It may close over traced values."""
-    return _marked(function, _KERNEL) if will_be_interpreted() else function
-
-
-def traced_once(function: Callable[..., T], name: str = _SHARED) -> Callable[..., T]:
-    """Trace `function` once for each structure of its arguments. Keyword arguments are static."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> T:
-        if not will_be_interpreted():
-            return function(*args, **options)
-        fixed = functools.partial(function, **options)
-        key = (function, jax.tree.structure(args), *options.items())
-        with jax.disable_jit(False):
-            return cached_program(key, lambda: _marked(fixed, name), _LIGHT)(*args)
-
-    return call
-
-
-def xla_kernel_compiled_once(function: Callable[..., T]) -> Callable[..., T]:
-    """For bookkeeping that runs too often to interpret: XLA compiles it once for all densities."""
-    return traced_once(function, _KERNEL)
-
-
-def _marked(function: Callable[..., T], name: str) -> Any:
-    """A call that the interpreter knows by its name."""
-
-    def call(*args: Any) -> T:
-        # Without their own `jit`s, the functions of jax.numpy trace a third faster.
-        with _tracing_for_host(name == _SHARED), jax.disable_jit(name == _SHARED):
-            return function(*args)
-
-    call.__name__ = name
-    return jax.jit(call)
-
-
-@contextlib.contextmanager
-def _tracing_for_host(value: bool) -> Iterator[None]:
-    token = _for_host.set(value)
-    try:
-        yield
-    finally:
-        _for_host.reset(token)
 
 
 class _Interpreted:
-    def __init__(self, flat: Flat) -> None:
+    """A `FlatFunction`, which is traced and made into a script on its first call."""
+
+    def __init__(self, flat: FlatFunction) -> None:
         self.flat = flat
         self.script: Script | None = None
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, leaves: list[Numeric]) -> PyTree:
         with jax.enable_x64(self.flat.widens or has_x64()), jax.disable_jit(False), checks_off():
             if (script := self.script) is None:
-                with _tracing_for_host(True):
+                with tracing_for_interpreter(True):
                     closed = jax.make_jaxpr(self.flat.function)(*leaves)
                 script = self.script = Script(closed, _link)
             with np.errstate(all="ignore"):
                 return self.flat.unflatten(map(to_host, script(*leaves)))
 
 
-def _link(eqn: Any) -> Callable[..., Sequence[Any]] | None:
+def _link(eqn: Equation) -> Function | None:
+    """Return the function to run for a marked call, or None for any other, which is inlined."""
     name, closed = eqn.params.get("name"), eqn.params.get("jaxpr")
-    if name not in (_KERNEL, _SHARED):
+    if name not in (KERNEL, SHARED):
         return None
-    if name == _SHARED:
-        return cached_program((Script, closed), lambda: Script(closed, _link), _LIGHT)
-    return cached_program((_compile, closed), lambda: _compile(closed), _LIGHT)
+    if name == SHARED:
+        return cached_program((Script, closed), lambda: Script(closed, _link), PART_WEIGHT)
+    return cached_program((_compile, closed), lambda: _compile(closed), PART_WEIGHT)
 
 
-def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
-    """A search has many kernels, so they compile side by side while its script is written."""
-    is_small = cost_of(closed) < _WORTH_OPTIMISING and not _has_open_loop(closed)
+def _compile(closed: JaxprLike) -> Function:
+    """Start compiling a kernel, and return a function that waits for it and runs it.
+
+    A search has many kernels, so they compile side by side while its script is written.
+    """
+    is_small = cost_of(closed) < _WORTH_OPTIMISING and not _has_while_loop(closed)
     effort = LOW_EFFORT if is_small else MEDIUM_EFFORT
     jitted = jit_with(effort, lambda *operands: jaxpr_as_fun(closed)(*operands))
     with jax.default_device(jax.local_devices()[0]):
@@ -188,9 +150,9 @@ def _compile(closed: Any) -> Callable[..., Sequence[Any]]:
     return lambda *operands: list(map(to_host, executable()(*operands)))
 
 
-def _has_open_loop(jaxpr: Any) -> bool:
-    """Such as a solver's, whose cost no count of operations shows."""
+def _has_while_loop(jaxpr: JaxprLike) -> bool:
+    """Whether it holds a loop, such as a solver's, whose cost no count of operations shows."""
     return any(
-        eqn.primitive.name == "while" or any(map(_has_open_loop, jaxprs_in_params(eqn.params)))
+        eqn.primitive.name == "while" or any(map(_has_while_loop, jaxprs_in_params(eqn.params)))
         for eqn in open_jaxpr(jaxpr).eqns
     )

@@ -8,12 +8,14 @@ repeated or unused work is dropped. An equation without a rule goes to XLA alone
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxreject._jax.eager.numpy_rules import ELEMENTWISE, SHAPED, Function, Operation, in_numpy
+from jaxreject._jax.aliases import Equation, JaxprLike, Numeric, Shaped
+from jaxreject._jax.eager.numpy_rules import ELEMENTWISE, SHAPED, aligned_shape, in_numpy
+from jaxreject._jax.eager.operation import Function, Operation
 from jaxreject._jax.pytrees import StaticObject
 from jaxreject._jax.tracing.jaxprs import (
     CALLS,
@@ -28,24 +30,28 @@ from jaxreject._jax.xla.cache import cached_program
 from jaxreject._jax.xla.compiling import LOW_EFFORT, jit_with
 
 # Given a call, the function to run in its place, or None to inline it.
-Linker = Callable[[Any], Function | None]
+Linker = Callable[[Equation], Function | None]
 
 _IDENTITIES = {"copy", "copy_p", "optimization_barrier", "stop_gradient"}
 
 
-class _Stored(NamedTuple):
+class _SlotValue(NamedTuple):
+    """A value of the jaxpr, as a place in the script's memory."""
+
     slot: int
     shape: tuple[int, ...]  # of what is stored, which broadcasts to the shape in the jaxpr
 
 
 class _Instruction(NamedTuple):
+    """One call of a script, with the slots of its operands and results."""
+
     function: Function
     reads: tuple[int, ...]
-    writes: Any  # a slot, or a tuple of them if the function returns several values
+    writes: int | tuple[int, ...]  # a tuple if the function returns several values
 
 
-def to_host(value: Any) -> Any:
-    """As a NumPy array, which on the CPU shares its memory. Keys stay as they are."""
+def to_host(value: Numeric) -> Numeric:
+    """Convert to NumPy, which on the CPU shares the memory. Random keys stay as they are."""
     is_key = isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype)
     return value if is_key else np.asarray(value)
 
@@ -53,15 +59,16 @@ def to_host(value: Any) -> Any:
 class Script:
     """A jaxpr as a function of NumPy arrays. Call it with NumPy's warnings off."""
 
-    def __init__(self, closed: Any, link: Linker) -> None:
-        writer = _Writer(link)
-        inputs = [writer.fresh(var.aval.shape) for var in open_jaxpr(closed).invars]
+    def __init__(self, closed: JaxprLike, link: Linker) -> None:
+        writer = _ScriptWriter(link)
+        inputs = [writer.new_slot(var.aval.shape) for var in open_jaxpr(closed).invars]
         with np.errstate(all="ignore"):
-            results = zip(writer.inline(closed, inputs), open_jaxpr(closed).outvars, strict=True)
-            outputs = [writer.whole(value, atom.aval.shape).slot for value, atom in results]
+            values = replay(closed, inputs, writer.apply, writer.constant)
+            results = zip(values, open_jaxpr(closed).outvars, strict=True)
+            outputs = [writer.in_full(value, atom.aval.shape).slot for value, atom in results]
         self._steps, self._memory, self._outputs = _allocate(writer, len(inputs), outputs)
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: Numeric) -> list[Numeric]:
         memory = [*inputs, *self._memory]
         for function, reads, writes in self._steps:
             if len(reads) == 2:
@@ -70,7 +77,7 @@ class Script:
                 result = function(memory[reads[0]])
             else:
                 result = function(*[memory[slot] for slot in reads])
-            if type(writes) is int:
+            if isinstance(writes, int):
                 memory[writes] = result
             else:
                 for slot, value in zip(writes, result, strict=True):
@@ -78,19 +85,22 @@ class Script:
         return [memory[slot] for slot in self._outputs]
 
 
-class _Writer:
+class _ScriptWriter:
+    """Turns equations into instructions, with a new slot for every value."""
+
     def __init__(self, link: Linker) -> None:
         self.link = link
         self.steps: list[_Instruction] = []
-        self.constants: dict[int, Any] = {}
-        self.merger: Merger[_Stored] = Merger()
+        self.constants: dict[int, Numeric] = {}
+        self.merger: Merger[_SlotValue] = Merger()
         self.slots = 0
 
-    def fresh(self, shape: tuple[int, ...]) -> _Stored:
+    def new_slot(self, shape: tuple[int, ...]) -> _SlotValue:
         self.slots += 1
-        return _Stored(self.slots - 1, shape)
+        return _SlotValue(self.slots - 1, shape)
 
-    def constant(self, value: Any, aval: Any) -> _Stored:
+    def constant(self, value: Numeric, aval: Shaped) -> _SlotValue:
+        """Store a constant. Equal scalars share a slot."""
         value = np.asarray(value, aval.dtype) if isinstance(aval.dtype, np.dtype) else value
         key = (
             (value.dtype, value.tobytes()) if type(value) is np.ndarray and not value.ndim else None
@@ -98,13 +108,20 @@ class _Writer:
         return self.emit(key, lambda: value, (), value.shape)
 
     def emit(
-        self, key: Hashable, function: Function, operands: Sequence[_Stored], shape: tuple[int, ...]
-    ) -> _Stored:
-        """One result. Calls with the same `key` and operands share it, unless that is None."""
+        self,
+        key: Hashable,
+        function: Function,
+        operands: Sequence[_SlotValue],
+        shape: tuple[int, ...],
+    ) -> _SlotValue:
+        """Add a call with one result, or make it now if its operands are constants.
+
+        Calls with the same `key` and operands share their result, unless the key is None.
+        """
         reads = tuple([operand.slot for operand in operands])
 
-        def add_step() -> _Stored:
-            result = self.fresh(shape)
+        def add_step() -> _SlotValue:
+            result = self.new_slot(shape)
             if all(slot in self.constants for slot in reads):
                 self.constants[result.slot] = to_host(function(*map(self.constants.get, reads)))
             else:
@@ -113,65 +130,64 @@ class _Writer:
 
         return self.merger.result(key, reads, add_step)
 
-    def whole(self, value: _Stored, shape: tuple[int, ...]) -> _Stored:
+    def in_full(self, value: _SlotValue, shape: tuple[int, ...]) -> _SlotValue:
+        """Carry out any broadcast that was put off, so that the value has its full shape."""
         if value.shape == shape:
             return value
-        return self.emit(("whole", shape), functools.partial(_spread, shape), [value], shape)
+        return self.emit((_expand, shape), functools.partial(_expand, shape), [value], shape)
 
-    def inline(self, closed: Any, inputs: Sequence[_Stored]) -> list[_Stored]:
-        return replay(closed, inputs, self.apply, self.constant)
-
-    def apply(self, eqn: Any, operands: list[_Stored]) -> Sequence[_Stored]:
+    def apply(self, eqn: Equation, operands: list[_SlotValue]) -> Sequence[_SlotValue]:
+        """Add the instructions for one equation, and return its results."""
         op, function = eqn.primitive.name, None
-        if op in _IDENTITIES or (op == "convert_element_type" and _keeps_dtype(eqn)):
+        is_cast = op == "convert_element_type"
+        if op in _IDENTITIES or (is_cast and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype):
             return operands
         if op == "broadcast_in_dim":
             return [self._aligned(eqn, operands[0])]
         if op in CALLS and (function := self.link(eqn)) is None:
-            return self.inline(called_jaxpr(eqn), operands)
+            return replay(called_jaxpr(eqn), operands, self.apply, self.constant)
         outputs = [var.aval for var in eqn.outvars] or [None]
         operation = Operation(op, eqn.params, [atom.aval for atom in eqn.invars], outputs[0])
         if op in ELEMENTWISE and (function := in_numpy(operation, ELEMENTWISE)):
             shapes = {operand.shape for operand in operands} - {()}
             shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
             return [self.emit(_key(eqn), function, operands, shape)]
-        operands = [self.whole(x, a.aval.shape) for x, a in zip(operands, eqn.invars, strict=True)]
+        operands = [
+            self.in_full(x, a.aval.shape) for x, a in zip(operands, eqn.invars, strict=True)
+        ]
         if op in _CONTROL:
             function = _CONTROL[op](eqn, self.link)
         elif op in SHAPED:
             function = in_numpy(operation, SHAPED)
             if function and not eqn.primitive.multiple_results:
                 return [self.emit(_key(eqn), function, operands, eqn.outvars[0].aval.shape)]
-        results = [self.fresh(var.aval.shape) for var in eqn.outvars]
+        results = [self.new_slot(var.aval.shape) for var in eqn.outvars]
         reads, writes = (tuple(value.slot for value in side) for side in (operands, results))
         self.steps.append(_Instruction(function or _by_xla(eqn), reads, writes))
         return results
 
-    def _aligned(self, eqn: Any, value: _Stored) -> _Stored:
-        """With axes of length 1 added, which is all that NumPy needs in order to broadcast."""
+    def _aligned(self, eqn: Equation, value: _SlotValue) -> _SlotValue:
+        """Do only the part of a broadcast that NumPy needs, which is to add axes of length 1."""
         if not value.shape:
             return value
-        sizes = dict(zip(eqn.params["broadcast_dimensions"], value.shape, strict=True))
-        shape = tuple(sizes.get(axis, 1) for axis in range(len(eqn.params["shape"])))
+        axes, ndim = eqn.params["broadcast_dimensions"], len(eqn.params["shape"])
+        shape = aligned_shape(value.shape, axes, ndim)
         return self.emit(("aligned", shape), lambda x: x.reshape(shape), [value], shape)
 
 
-def _spread(shape: tuple[int, ...], value: Any) -> Any:
-    """A copy, which at these sizes is several times as fast as `np.broadcast_to`."""
+def _expand(shape: tuple[int, ...], value: np.ndarray) -> np.ndarray:
+    """Broadcast by copying, which at these sizes is several times as fast as `np.broadcast_to`."""
     result = np.empty(shape, value.dtype)
     result[...] = value
     return result
 
 
-def _keeps_dtype(eqn: Any) -> bool:
-    return eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
-
-
-def _key(eqn: Any) -> tuple[Any, Any]:
+def _key(eqn: Equation) -> Hashable:
     return eqn.primitive, tuple(eqn.params.items())
 
 
-def _by_xla(eqn: Any) -> Function:
+def _by_xla(eqn: Equation) -> Function:
+    """Compile an equation that has no NumPy rule, as a program of its own."""
     primitive, params = eqn.primitive, eqn.params
     make = functools.partial(jit_with, LOW_EFFORT, lambda *xs: bind(primitive, params, xs))
     jitted = cached_program(StaticObject(_key(eqn)), make, weight=0.05)
@@ -179,11 +195,16 @@ def _by_xla(eqn: Any) -> Function:
 
 
 def _allocate(
-    writer: _Writer, inputs: int, outputs: list[int]
-) -> tuple[list[_Instruction], list[Any], list[int]]:
-    """Drop unused steps, and reuse the slots of dead values so that their memory is freed."""
+    writer: _ScriptWriter, inputs: int, outputs: list[int]
+) -> tuple[list[_Instruction], list[Numeric], list[int]]:
+    """Drop unused steps, and reuse the slots of dead values so that their memory is freed.
+
+    Returns the instructions, the initial memory after the inputs, and the slots of the outputs. The
+    steps are visited last first: a value gets a slot at its last use, and gives it up where it is
+    written.
+    """
     places = {slot: slot for slot in range(inputs)}
-    memory: list[Any] = []
+    memory: list[Numeric] = []
     free: list[int] = []
 
     def place(slot: int) -> int:
@@ -206,15 +227,15 @@ def _allocate(
     return steps[::-1], memory, outputs
 
 
-def _while(eqn: Any, link: Linker) -> Function | None:
+def _while(eqn: Equation, link: Linker) -> Function | None:
     if eqn.params["cond_jaxpr"].out_avals[0].shape:  # under `vmap`, with a predicate for each lane
         return None
     proceed, body = (Script(eqn.params[name], link) for name in ("cond_jaxpr", "body_jaxpr"))
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
 
-    def run(*operands: Any) -> Sequence[Any]:
-        carry: Sequence[Any] = operands[second:]
+    def run(*operands: Numeric) -> Sequence[Numeric]:
+        carry: Sequence[Numeric] = operands[second:]
         while proceed(*operands[:first], *carry)[0]:
             carry = body(*operands[first:second], *carry)
         return carry
@@ -222,17 +243,17 @@ def _while(eqn: Any, link: Linker) -> Function | None:
     return run
 
 
-def _cond(eqn: Any, link: Linker) -> Function:
+def _cond(eqn: Equation, link: Linker) -> Function:
     branches = [Script(branch, link) for branch in eqn.params["branches"]]
     return lambda index, *operands: branches[min(max(int(index), 0), len(branches) - 1)](*operands)
 
 
-def _scan(eqn: Any, link: Linker) -> Function:
+def _scan(eqn: Equation, link: Linker) -> Function:
     body, carried = Script(eqn.params["jaxpr"], link), scan_carries(eqn)
     steps = range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]
     count = carried.stop - carried.start
 
-    def run(*operands: Any) -> list[Any]:
+    def run(*operands: Numeric) -> list[Numeric]:
         carry = list(operands[carried])
         stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[count:]]
         for step in steps:
@@ -246,7 +267,7 @@ def _scan(eqn: Any, link: Linker) -> Function:
     return run
 
 
-_CONTROL: dict[str, Callable[[Any, Linker], Function | None]] = {
+_CONTROL: dict[str, Callable[[Equation, Linker], Function | None]] = {
     "while": _while,
     "cond": _cond,
     "scan": _scan,

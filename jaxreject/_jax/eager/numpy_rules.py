@@ -7,42 +7,22 @@ where the two differ: in division by zero, conversions, indices out of range and
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from jax import lax
 
-
-class Operation(NamedTuple):
-    """A primitive, applied to operands of known types."""
-
-    name: str
-    params: dict[str, Any]
-    inputs: Sequence[Any]  # each has a shape and a dtype
-    output: Any  # likewise, of the first result
-
-    @property
-    def is_ordinary(self) -> bool:
-        """Whether its dtypes are real ones that NumPy has."""
-        dtypes = (value.dtype for value in (*self.inputs, self.output))
-        return all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
-
-
-Function = Callable[..., Any]
-Rule = Callable[[Operation], Function | None]
+from jaxreject._jax.eager import indexing
+from jaxreject._jax.eager.operation import Function, Operation, Rule, as_unsigned
 
 
 def in_numpy(op: Operation, rules: dict[str, Rule]) -> Function | None:
-    """The operation as a NumPy function, if `rules` have one for it."""
-    return rules[op.name](op) if op.name in rules and op.is_ordinary else None
-
-
-def _as_unsigned(x: Any) -> Any:
-    return x.view(f"u{x.dtype.itemsize}")
+    """Return the operation as a NumPy function, or None if `rules` have none for it."""
+    return rules[op.name](op) if op.name in rules and op.has_numpy_dtypes else None
 
 
 def _divide(op: Operation) -> Function:
+    """As in XLA, integers round towards zero, and a division by zero sets every bit."""
     if op.output.dtype.kind == "f":
         return np.divide
     return lambda x, y: np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
@@ -60,13 +40,16 @@ def _select(op: Operation) -> Function | None:
     return lambda which, first, second: np.where(which, second, first)
 
 
-def _flushed(x: Any) -> Any:
-    """XLA's CPU code takes denormals for zero."""
+def _flushed(x: np.ndarray) -> np.ndarray:
+    """Replace denormals by zero, as XLA's CPU code does."""
     return x * (np.abs(x) >= np.finfo(x.dtype).tiny)
 
 
 def _underflowing(function: Function) -> Rule:
-    """In float32 a search does reach denormals, which a kernel would then read as zero."""
+    """Make a rule that flushes denormal results in float32.
+
+    A search in float32 does reach denormals, which a kernel would then read as zero.
+    """
 
     def rule(op: Operation) -> Function:
         is_narrow = op.output.dtype == np.float32
@@ -76,6 +59,7 @@ def _underflowing(function: Function) -> Rule:
 
 
 def _convert(op: Operation) -> Function:
+    """As in XLA, a float that is out of the range of an integer is clipped, and NaN becomes 0."""
     old, new = op.inputs[0].dtype, op.output.dtype
     if old.kind == new.kind == "f" and new.itemsize < old.itemsize:
         return lambda x: _flushed(x.astype(new))
@@ -83,7 +67,7 @@ def _convert(op: Operation) -> Function:
         return lambda x: x.astype(new, copy=False)
     least, most = new.type(np.iinfo(new).min), new.type(np.iinfo(new).max)
 
-    def saturate(x: Any) -> Any:
+    def saturate(x: np.ndarray) -> np.ndarray:
         inside = np.where(x > float(least), x.astype(new), least)
         return np.where(x >= float(most), most, np.where(x == x, inside, new.type(0)))
 
@@ -95,8 +79,8 @@ def _bitcast(op: Operation) -> Function | None:
     return (lambda x: x.view(new)) if old.itemsize == new.itemsize else None
 
 
-def _regroup(op: Operation) -> Function:
-    """A bit cast between widths, which adds or removes the last axis."""
+def _bitcast_between_widths(op: Operation) -> Function:
+    """A bit cast between dtypes of different widths adds or removes the last axis."""
     result = op.output
     return lambda x: np.ascontiguousarray(x).view(result.dtype).reshape(result.shape)
 
@@ -111,11 +95,12 @@ def _round(op: Operation) -> Function | None:
     return np.rint if op.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN else None
 
 
-def _leading_zeros(x: Any) -> Any:
-    return np.int32(32 - np.frexp(_as_unsigned(x))[1]).astype(x.dtype)
+def _leading_zeros(x: np.ndarray) -> np.ndarray:
+    return np.int32(32 - np.frexp(as_unsigned(x))[1]).astype(x.dtype)
 
 
 def _always(function: Function) -> Rule:
+    """Make a rule that gives the same function for every operation."""
     return lambda _: function
 
 
@@ -146,11 +131,11 @@ _FUNCTIONS: dict[str, Function] = {
     "nextafter": np.nextafter,
     "not": np.invert,
     "or": np.bitwise_or,
-    "population_count": lambda x: np.bitwise_count(_as_unsigned(x)).astype(x.dtype),
+    "population_count": lambda x: np.bitwise_count(as_unsigned(x)).astype(x.dtype),
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "shift_left": np.left_shift,
-    "shift_right_logical": lambda x, y: (_as_unsigned(x) >> _as_unsigned(y)).view(x.dtype),
+    "shift_right_logical": lambda x, y: (as_unsigned(x) >> as_unsigned(y)).view(x.dtype),
     "sign": np.sign,
     "sin": np.sin,
     "sqrt": np.sqrt,
@@ -193,7 +178,7 @@ def _pad(op: Operation) -> Function | None:
         return None
     inner = tuple(slice(a, n - b, c + 1) for (a, b, c), n in zip(config, shape, strict=True))
 
-    def pad(x: Any, value: Any) -> Any:
+    def pad(x: np.ndarray, value: np.ndarray) -> np.ndarray:
         padded = np.full(shape, value, x.dtype)
         padded[inner] = x
         return padded
@@ -220,7 +205,7 @@ def _reduction(function: np.ufunc) -> Rule:
     return rule
 
 
-def _running(function: np.ufunc) -> Rule:
+def _cumulative(function: np.ufunc) -> Rule:
     def rule(op: Operation) -> Function | None:
         axis = op.params["axis"]
         return None if op.params["reverse"] else lambda x: function.accumulate(x, axis, x.dtype)
@@ -228,7 +213,7 @@ def _running(function: np.ufunc) -> Rule:
     return rule
 
 
-def _position(name: str) -> Rule:
+def _arg_reduction(name: str) -> Rule:
     def rule(op: Operation) -> Function:
         (axis,), dtype = op.params["axes"], op.output.dtype
         return lambda x: getattr(x, name)(axis).astype(dtype)
@@ -241,7 +226,7 @@ def _top_k(op: Operation) -> Function | None:
         return None
     count, places = op.params["k"], np.arange(op.inputs[0].size)
 
-    def top_k(x: Any) -> tuple[Any, Any]:
+    def top_k(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # The floats' total order, descending, and then the place: so ties go to the first.
         bits = x.view(np.int32)
         keys = (~(bits ^ ((bits >> 31) & 0x7FFFFFFF))).astype(np.int64) << 32 | places
@@ -257,7 +242,7 @@ def _sort(op: Operation) -> Function | None:
         return None
     axis = op.params["dimension"]
 
-    def sort(*arrays: Any) -> list[Any]:
+    def sort(*arrays: np.ndarray) -> list[np.ndarray]:
         order = np.argsort(arrays[0], axis, kind="stable")
         return [np.take_along_axis(array, order, axis) for array in arrays]
 
@@ -265,6 +250,7 @@ def _sort(op: Operation) -> Function | None:
 
 
 def _dot(op: Operation) -> Function:
+    """Transpose and reshape the operands into two stacks of matrices, for `np.matmul`."""
     (contracted, batched), dtype = op.params["dimension_numbers"], op.output.dtype
     layouts = []
     for side, atom in enumerate(op.inputs):
@@ -279,94 +265,14 @@ def _dot(op: Operation) -> Function:
     ).reshape(result)
 
 
-def _window(shape: tuple[int, ...], sizes: tuple[int, ...], starts: Any) -> tuple[slice, ...]:
-    ends = zip(starts, sizes, shape, strict=True)
-    return tuple(slice(a := min(max(int(i), 0), n - size), a + size) for i, size, n in ends)
-
-
-def _updated(x: Any, update: Any, *starts: Any) -> Any:
-    x = np.array(x)
-    x[_window(x.shape, update.shape, starts)] = update
-    return x
-
-
-def _indexer(
-    shape: tuple[int, ...], indices: Any, mapped: Any, batched: Any, index_batched: Any
-) -> tuple[list[int], Function]:
-    """An order of the operand's axes with the indexed ones first, and the index into those."""
-    lead = [*mapped, *batched]
-    grid = np.indices(indices.shape[:-1], sparse=True)
-    fixed = tuple(np.broadcast_to(grid[axis], indices.shape[:-1]) for axis in index_batched)
-    order = lead + [axis for axis in range(len(shape)) if axis not in lead]
-    return order, lambda at: (*(at[..., i] for i in range(len(mapped))), *fixed)
-
-
-def _gather(op: Operation) -> Function | None:
-    """For slices that take one entry of each indexed axis."""
-    (operand, indices), sizes = op.inputs, op.params["slice_sizes"]
-    axes, shape, result = op.params["dimension_numbers"], operand.shape, op.output
-    mapped, batched = axes.start_index_map, axes.operand_batching_dims
-    mode = op.params["mode"]
-    if mode == lax.GatherScatterMode.FILL_OR_DROP or not mapped or not result.size:
-        return None
-    if any(sizes[axis] != 1 for axis in mapped):
-        return None
-    order, index = _indexer(shape, indices, mapped, batched, axes.start_indices_batching_dims)
-    window = tuple(slice(sizes[axis]) for axis in order[len(mapped) + len(batched) :])
-    kept = [n for i, n in enumerate(sizes) if i not in (*axes.collapsed_slice_dims, *batched)]
-    places = [axis for axis in range(result.ndim) if axis not in axes.offset_dims]
-    stacked, back = (*indices.shape[:-1], *kept), np.argsort([*places, *axes.offset_dims])
-    last = np.array([shape[axis] - 1 for axis in mapped], indices.dtype)
-    takes_rows = tuple(mapped) == (0,) and not batched and tuple(sizes[1:]) == shape[1:]
-    if takes_rows and places == list(range(len(places))):
-        return lambda x, at: x.take(at[..., 0], 0, mode="clip").reshape(result.shape)
-
-    def gather(x: Any, at: Any) -> Any:
-        at = np.minimum(np.maximum(at, 0), last)
-        return x.transpose(order)[index(at) + window].reshape(stacked).transpose(back)
-
-    return gather
-
-
-def _scatter(combine: np.ufunc | None) -> Rule:
-    """For updates that cover one entry of each indexed axis, and all of the others."""
-
-    def rule(op: Operation) -> Function | None:
-        (operand, indices, updates), axes = op.inputs, op.params["dimension_numbers"]
-        mapped, batched = axes.scatter_dims_to_operand_dims, axes.operand_batching_dims
-        shape, batch = operand.shape, indices.shape[:-1]
-        order, index = _indexer(shape, indices, mapped, batched, axes.scatter_indices_batching_dims)
-        window = tuple(shape[axis] for axis in order[len(mapped) + len(batched) :])
-        if not mapped or set(mapped) != set(axes.inserted_window_dims):
-            return None
-        if window != tuple(updates.shape[axis] for axis in axes.update_window_dims):
-            return None
-        if op.params["mode"] == lax.GatherScatterMode.CLIP:
-            return None
-        places = [axis for axis in range(updates.ndim) if axis not in axes.update_window_dims]
-        limits = np.array([shape[axis] for axis in mapped])
-        write = operator.setitem if combine is None else combine.at
-
-        def scatter(x: Any, at: Any, new: Any) -> Any:
-            x, inside = np.array(x), ((at >= 0) & (at < limits)).all(axis=-1)
-            new = new.transpose(*places, *axes.update_window_dims).reshape(batch + window)
-            write(x.transpose(order), tuple(i[inside] for i in index(at)), new[inside])
-            return x
-
-        def set_rows(x: Any, at: Any, new: Any) -> Any:
-            x, inside = np.array(x), _as_unsigned(at[:, 0]) < shape[0]
-            x[at[inside, 0]] = new[inside]
-            return x
-
-        is_plain = (combine, tuple(mapped), batched, places) == (None, (0,), (), [0])
-        return set_rows if is_plain else scatter
-
-    return rule
+def aligned_shape(shape: Sequence[int], axes: Sequence[int], ndim: int) -> tuple[int, ...]:
+    """Return the shape with `ndim` axes that has these sizes at `axes`, and 1 elsewhere."""
+    sizes = dict(zip(axes, shape, strict=True))
+    return tuple(sizes.get(axis, 1) for axis in range(ndim))
 
 
 def _broadcast(op: Operation) -> Function:
-    sizes = dict(zip(op.params["broadcast_dimensions"], op.inputs[0].shape, strict=True))
-    aligned = [sizes.get(axis, 1) for axis in range(len(op.output.shape))]
+    aligned = aligned_shape(op.inputs[0].shape, op.params["broadcast_dimensions"], op.output.ndim)
     return lambda x: np.broadcast_to(x.reshape(aligned), op.output.shape)
 
 
@@ -375,18 +281,19 @@ def _split(op: Operation) -> Function:
     return lambda x: np.split(x, ends, axis)
 
 
+# These rules need each operand in its full shape.
 SHAPED: dict[str, Rule] = {
-    "argmax": _position("argmax"),
-    "argmin": _position("argmin"),
-    "bitcast_convert_type": _regroup,
+    "argmax": _arg_reduction("argmax"),
+    "argmin": _arg_reduction("argmin"),
+    "bitcast_convert_type": _bitcast_between_widths,
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda op: lambda *xs: np.concatenate(xs, op.params["dimension"]),
-    "cummax": _running(np.maximum),
-    "cumsum": _running(np.add),
+    "cummax": _cumulative(np.maximum),
+    "cumsum": _cumulative(np.add),
     "dot_general": _dot,
-    "dynamic_slice": lambda op: lambda x, *at: x[_window(x.shape, op.params["slice_sizes"], at)],
-    "dynamic_update_slice": _always(_updated),
-    "gather": _gather,
+    "dynamic_slice": indexing.slice_rule,
+    "dynamic_update_slice": _always(indexing.update_slice),
+    "gather": indexing.gather_rule,
     "iota": _iota,
     "pad": _pad,
     "reduce_and": _reduction(np.bitwise_and),
@@ -396,11 +303,11 @@ SHAPED: dict[str, Rule] = {
     "reduce_sum": _reduction(np.add),
     "reshape": _reshape,
     "rev": lambda op: functools.partial(np.flip, axis=tuple(op.params["dimensions"])),
-    "scatter": _scatter(None),
-    "scatter-add": _scatter(np.add),
-    "scatter-max": _scatter(np.maximum),
-    "scatter-min": _scatter(np.minimum),
-    "scatter-mul": _scatter(np.multiply),
+    "scatter": indexing.scatter_rule(None),
+    "scatter-add": indexing.scatter_rule(np.add),
+    "scatter-max": indexing.scatter_rule(np.maximum),
+    "scatter-min": indexing.scatter_rule(np.minimum),
+    "scatter-mul": indexing.scatter_rule(np.multiply),
     "slice": _slice,
     "sort": _sort,
     "split": _split,

@@ -1,4 +1,4 @@
-"""Threads of the host, for work that lets go of the interpreter's lock."""
+"""Run work on several threads. It gains only if it releases Python's global lock, as XLA does."""
 
 import collections
 import contextlib
@@ -19,20 +19,20 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 _MOST_THREADS = 16  # more would only wait for the lock
-_BATCH = 32  # tasks
+_TASKS_PER_BATCH = 32
 _CONFIG: Any = jax.config  # whose options type checkers cannot see
 
 
 def on_every_core(work: Callable[[S], T], tasks: Iterable[S]) -> Iterator[T]:
-    """`map`, a batch at a time. No thread is at work while the caller has a result."""
+    """`map`, in parallel, a batch at a time. No thread is at work while the caller has a result."""
     rest = iter(tasks)
-    while batch := list(itertools.islice(rest, _BATCH)):
-        helpers = min(len(batch), _cores(), _MOST_THREADS) - 1
-        yield from _shared_out(work, batch, helpers) if helpers else map(work, batch)
+    while batch := list(itertools.islice(rest, _TASKS_PER_BATCH)):
+        threads = min(len(batch), _cores(), _MOST_THREADS) - 1
+        yield from (_map_in_threads(work, batch, threads) if threads else map(work, batch))
 
 
-def _shared_out(work: Callable[[S], T], tasks: list[S], helpers: int) -> list[T]:
-    """The caller works too, since its core is already awake."""
+def _map_in_threads(work: Callable[[S], T], tasks: list[S], threads: int) -> list[T]:
+    """Share the tasks among new threads and the calling one, whose core is already awake."""
     waiting, results = collections.deque(enumerate(tasks)), {}
 
     def serve() -> None:
@@ -44,24 +44,24 @@ def _shared_out(work: Callable[[S], T], tasks: list[S], helpers: int) -> list[T]
             results[place] = work(task)
 
     begun: list[Future[None]] = []
-    with ThreadPoolExecutor(helpers, "jaxreject") as pool:
+    with ThreadPoolExecutor(threads, "jaxreject") as pool:
         try:
             with contextlib.suppress(RuntimeError):  # no thread may start, as when Python exits
-                begun.extend(pool.submit(_in_this_setting(serve)) for _ in range(helpers))
+                begun.extend(pool.submit(_with_callers_settings(serve)) for _ in range(threads))
             serve()
         finally:
             waiting.clear()
-    for helper in begun:
-        helper.result()
+    for future in begun:
+        future.result()
     return [results[place] for place in range(len(tasks))]
 
 
 def in_background(work: Callable[[], T]) -> Callable[[], T]:
-    """Begin `work` once a core is free. What is returned waits for its result."""
-    work = _in_this_setting(work)
+    """Start `work` once a core is free, and return a function that waits for its result."""
+    work = _with_callers_settings(work)
 
     def in_turn() -> T:
-        with _turns:
+        with _free_cores:
             return work()
 
     pool = ThreadPoolExecutor(1, "jaxreject")
@@ -77,19 +77,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_turns = threading.Semaphore(min(_cores(), _MOST_THREADS))
+_free_cores = threading.Semaphore(min(_cores(), _MOST_THREADS))
 
 
-def _in_this_setting(work: Callable[[], T]) -> Callable[[], T]:
-    """JAX's contexts belong to the thread that opened them."""
+def _with_callers_settings(work: Callable[[], T]) -> Callable[[], T]:
+    """Wrap `work` to run with this thread's x64 and device, since JAX's contexts are per thread."""
     x64, device = has_x64(), _CONFIG.jax_default_device
 
     def call() -> T:
-        with (
-            jax.enable_x64(x64),
-            jax.default_device(device),
-            checks_off(),
-        ):
+        with jax.enable_x64(x64), jax.default_device(device), checks_off():
             return work()
 
     return call

@@ -15,12 +15,13 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
+from jaxreject._jax.aliases import JaxprLike, Numeric
 from jaxreject._jax.arrays import is_traced
 from jaxreject._jax.pytrees import flatten
 from jaxreject._jax.xla import device
@@ -30,18 +31,23 @@ from jaxreject._jax.xla.meshes import outside_any_trace
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MOST_RECALLED = 4
+_MOST_CACHED_RESULTS = 4
 
 # None unless a build has stepped out of a trace. Then, whether that trace makes a program, as `jit`
 # and `scan` do. A bare `vmap` or `grad` makes none.
-_left_a_program: contextvars.ContextVar[bool | None] = contextvars.ContextVar("ahead", default=None)
+_caller_is_staged = contextvars.ContextVar[bool | None]("ahead", default=None)
 
 
 class _NotFixed(BaseException):
-    """No `Exception`, so that the handlers around a user's function let it pass."""
+    """The user's function holds a traced value or an effect, so it needs the caller's trace.
+
+    This is not an `Exception`, so that the handlers around a user's function let it pass.
+    """
 
 
 def built_ahead(build: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a constructor to try it outside the trace first, and inside if that fails."""
+
     @functools.wraps(build)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_eager() and not is_traced((args, kwargs)):
@@ -56,27 +62,31 @@ def built_ahead(build: Callable[P, T]) -> Callable[P, T]:
 
 @contextlib.contextmanager
 def _building_ahead() -> Iterator[None]:
-    token = _left_a_program.set(is_staged() or is_traced(lax.optimization_barrier(np.False_)))
+    """Leave the caller's trace, and record whether it makes a program.
+
+    It does if even an operation on a constant gives a tracer.
+    """
+    token = _caller_is_staged.set(is_staged() or is_traced(lax.optimization_barrier(np.False_)))
     try:
         with outside_any_trace():
             yield
     finally:
-        _left_a_program.reset(token)
+        _caller_is_staged.reset(token)
 
 
-def require_fixed(closed: Any) -> None:
+def require_fixed(closed: JaxprLike) -> None:
     """Give up building ahead if this traced function may compute something else on each call."""
-    if _left_a_program.get() is not None and (closed.effects or is_traced(closed.consts)):
+    if _caller_is_staged.get() is not None and (closed.effects or is_traced(closed.consts)):
         raise _NotFixed
 
 
 def is_staged() -> bool:
     """Whether the build is for a program, where a fault must become a status and nothing warns."""
-    return bool(_left_a_program.get())
+    return bool(_caller_is_staged.get())
 
 
 def warn(message: str) -> None:
-    """At the line of the user's own call."""
+    """Warn at the line of the user's own call, unless the build is for a program."""
     if not is_staged():
         frames = traceback.walk_stack(sys._getframe())
         modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
@@ -93,7 +103,7 @@ def cached_by_value(search: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(search)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if _left_a_program.get() is not False:
+        if _caller_is_staged.get() is not False:
             return search(*args, **kwargs)
         leaves, structure = flatten((args, kwargs))
         key = (structure, device.current(), *map(_fingerprint, leaves))
@@ -101,18 +111,19 @@ def cached_by_value(search: Callable[P, T]) -> Callable[P, T]:
         if result is None or any(map(_was_donated, jax.tree.leaves(result))):
             result = search(*args, **kwargs)
         results[key] = result
-        if len(results) > _MOST_RECALLED:
+        if len(results) > _MOST_CACHED_RESULTS:
             results.popitem(last=False)
         return result
 
     return call
 
 
-def _fingerprint(leaf: Any) -> Hashable:
+def _fingerprint(leaf: Numeric) -> Hashable:
+    """Return a key for an array's contents."""
     is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
     return array.shape, getattr(leaf, "dtype", None), hashlib.sha256(array.tobytes()).digest()
 
 
-def _was_donated(leaf: Any) -> bool:
+def _was_donated(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and leaf.is_deleted()

@@ -11,6 +11,8 @@ V = TypeVar("V")
 
 
 class Merger(Generic[V]):
+    """Remembers the result of each operation that has been added to one program."""
+
     def __init__(self) -> None:
         self._results: dict[Hashable, V] = {}
 

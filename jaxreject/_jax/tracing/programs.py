@@ -1,9 +1,11 @@
-"""What a jaxpr computes, apart from the numbers that it computes with.
+"""Separate what a jaxpr computes from the numbers that it computes with.
 
-A `Program` is a jaxpr whose constants and literals have been lifted out, to be passed back in as
-values. Programs are interned: two traces of one formula give the same object, whatever function
-made them and whatever it closed over, so a compiled program can be keyed on it. A program holds no
-Python state that could change, and runs under any mesh.
+A user's function is traced on every call, and each trace is a new jaxpr, which JAX would compile
+anew. A `Program` is a copy of a jaxpr whose constants and literals have been lifted out, to be
+passed back in as values. Programs are interned by a key that lists every operation, parameter, type
+and remaining constant. So two traces of one formula give the same object, whatever function made
+them and whatever it closed over, and a compiled program can be keyed on it. A program holds no
+Python state that could change, and runs under any mesh (see `running.py`).
 """
 
 import dataclasses
@@ -20,8 +22,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax import Array
+from jax.extend.core import Primitive, jaxprs_in_params
 
+from jaxreject._jax.aliases import Atom, DType, Equation, JaxprLike, Numeric, Params, Shaped
 from jaxreject._jax.arrays import is_inexact, is_traced
 from jaxreject._jax.pytrees import StaticObject
 from jaxreject._jax.tracing.jaxprs import (
@@ -37,59 +41,70 @@ from jaxreject._jax.tracing.jaxprs import (
 )
 from jaxreject._jax.tracing.merging import Merger
 
-# Whether a scalar stays in the program, given the equation that reads it and its place there.
+# Whether a literal stays in the program, given the name of the primitive that reads it, its place
+# among the operands, and its value.
 Keep = Callable[[str, int, np.ndarray], bool]
 
-COPY_PREFIX = "jax."  # of the name of our copy of one of JAX's functions
+COPY_PREFIX = "jax."  # starts the name of our copy of one of JAX's functions
 _SHARDINGS = ("sharding", "out_sharding")
 _interned: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
-_whole: weakref.WeakKeyDictionary[Any, "Program"] = weakref.WeakKeyDictionary()
+_with_constants: weakref.WeakKeyDictionary[JaxprLike, "Program"] = weakref.WeakKeyDictionary()
 
 
 class _Constant(NamedTuple):
+    """An operand that is not a variable. It has the fields of a jaxpr's literal."""
+
     val: Any  # an index into the lifted values, or the value itself as `_Bytes` or `StaticObject`
     aval: None = None
 
 
 class _Bytes(NamedTuple):
+    """An array in a form that hashes and compares by value."""
+
     data: bytes
     dtype: np.dtype
     shape: tuple[int, ...]
 
 
 @dataclasses.dataclass(eq=False)
-class _Known:
-    value: Any
-    is_literal: bool
+class _ConstantOperand:
+    """A constant of the jaxpr, before it is either lifted out or kept."""
+
+    value: Numeric
+    is_literal: bool  # a scalar on the host, as opposed to an array or a JAX value
 
 
 class Step(NamedTuple):
-    """An equation. `parts` are the programs that it calls, where they are run in its place."""
+    """One equation of a `Program`."""
 
-    primitive: Any
-    params: dict[str, Any]
-    invars: tuple[Any, ...]
+    primitive: Primitive
+    params: Params
+    invars: tuple[Atom, ...]
     outvars: range
+    # The programs from which a loop, a branch or a call with a custom derivative is rebuilt.
     parts: tuple["Program", ...]
-    dtypes: tuple[Any, ...]  # of its operands
-    source: Any  # the equation, if it is bound as it stands and holds jaxprs
+    dtypes: tuple[DType, ...]  # of its operands
+    source: Equation  # the original equation if it holds jaxprs and has no parts, else None
 
 
 @dataclasses.dataclass(eq=False)
 class Program:
-    """It has a jaxpr's fields, so `replay` runs it. Variables are numbers."""
+    """A formula without its numbers.
+
+    It has a jaxpr's fields, so `replay` runs it. Its variables are consecutive integers.
+    """
 
     invars: range
     eqns: list[Step]
-    outvars: tuple[Any, ...]
-    key: Hashable
+    outvars: tuple[Atom, ...]
+    key: tuple[Hashable, Hashable]  # the formula, and then its primitives and their shardings
     cost: int  # roughly the scalar operations in one run
     constvars: tuple[()] = ()
 
     @functools.cached_property
     def digest(self) -> str:
-        """The same in any process and under any mesh."""
-        text = re.sub(r"0x[0-9a-f]+", "", repr(self.key[0]))  # type: ignore[index]
+        """A hash of the formula, which is the same in any process and under any mesh."""
+        text = re.sub(r"0x[0-9a-f]+", "", repr(self.key[0]))
         return hashlib.sha256(text.encode()).hexdigest()
 
     @functools.cached_property
@@ -129,44 +144,54 @@ class Program:
         return self.digest
 
 
-def lift(closed: Any, keep: Keep, literals: bool = False) -> tuple[Program, list[Any]]:
-    """The program and its values. With `literals`, every number in the source stays in."""
+def lift(closed: JaxprLike, keep: Keep, literals: bool = False) -> tuple[Program, list[Numeric]]:
+    """Return the program of a jaxpr, and the values that were lifted out of it.
+
+    The literals that `keep` chooses stay in. With `literals`, they all do.
+    """
     lifter = _Lifter(keep, literals)
     return lifter.program(closed), lifter.values
 
 
-def program_with_constants(closed: Any, rules: bool = False) -> Program:
-    """The program with every constant in it. Custom derivatives count only with `rules`."""
+def program_with_constants(closed: JaxprLike, rules: bool = False) -> Program:
+    """Return the program of a jaxpr, with nothing lifted out.
+
+    With `rules`, custom derivatives are part of the program, and so of its identity.
+    """
     if rules:
         return _Lifter(None).program(closed)
-    if closed not in _whole:
-        _whole[closed] = _Lifter(None, rules=False).program(closed)
-    return _whole[closed]
+    if closed not in _with_constants:
+        _with_constants[closed] = _Lifter(None, rules=False).program(closed)
+    return _with_constants[closed]
 
 
-def is_jaxs_own(eqn: Any) -> bool:
+def is_jaxs_own(eqn: Equation) -> bool:
     """Whether a call is to one of JAX's functions, which read no state, or to our copy of one."""
     is_copy = eqn.primitive.name == "jit" and _file_of(eqn).parent == pathlib.Path(__file__).parent
     return is_copy or bool(name_in_jax(eqn))
 
 
-def name_in_jax(eqn: Any) -> str:
-    """That of the function of JAX's that a call is to, or to our copy of; else empty."""
+def name_in_jax(eqn: Equation) -> str:
+    """Return the function's name if a call is to one of JAX's or to our copy of one, else ''."""
     name = name_of(eqn)
     is_own = name.startswith(COPY_PREFIX) or _file_of(eqn).is_relative_to(jax.__path__[0])
     return name.removeprefix(COPY_PREFIX) if is_own else ""
 
 
-def _file_of(eqn: Any) -> pathlib.Path:
+def _file_of(eqn: Equation) -> pathlib.Path:
     return pathlib.Path(str(open_jaxpr(called_jaxpr(eqn)).debug_info.func_filename))
 
 
-def derivative_of(eqn: Any) -> Any:
-    """The jaxpr from a call's operands and the tangents of its floats to those of its results."""
+def derivative_of(eqn: Equation) -> JaxprLike:
+    """Trace the custom derivative of a call, in forward mode even if it was written for reverse.
+
+    The jaxpr takes the operands and the tangents of the inexact ones, and returns the tangents of
+    the inexact results.
+    """
     floats = [i for i, var in enumerate(eqn.invars) if is_inexact(var.aval)]
 
-    def push(operands: list[Any], tangents: list[Any]) -> list[Any]:
-        def call(moving: list[Any]) -> list[Any]:
+    def push(operands: list[Array], tangents: list[Array]) -> list[Array]:
+        def call(moving: list[Array]) -> list[Array]:
             moved = dict(enumerate(operands)) | dict(zip(floats, moving, strict=True))
             return list(filter(is_inexact, bind(eqn.primitive, eqn.params, [*moved.values()])))
 
@@ -182,27 +207,31 @@ def derivative_of(eqn: Any) -> Any:
 
 
 class _Lifter:
-    """With `keep=None` nothing is lifted."""
+    """Makes programs of a jaxpr and its inner jaxprs, and collects the lifted `values`.
+
+    With `keep=None` nothing is lifted.
+    """
 
     def __init__(self, keep: Keep | None, literals: bool = False, rules: bool = True) -> None:
         self.keep, self.literals, self.rules = keep, literals, rules
-        self.values: list[Any] = []
-        self.arrays: dict[_Known, _Constant] = {}
+        self.values: list[Numeric] = []
+        self.arrays: dict[_ConstantOperand, _Constant] = {}
 
-    def program(self, closed: Any) -> Program:
-        invars: Any = range(len(open_jaxpr(closed).invars))
+    def program(self, closed: JaxprLike) -> Program:
+        """Copy the equations. Inline the user's `jit`s, drop idle casts and merge repeats."""
+        invars = range(len(open_jaxpr(closed).invars))
         steps: list[Step] = []
-        shapes: list[Any] = [_type(var.aval) for var in open_jaxpr(closed).invars]
-        placements: list[Any] = []
+        description: list[Hashable] = [_type_key(var.aval) for var in open_jaxpr(closed).invars]
+        placements: list[Hashable] = []
         merger: Merger[range] = Merger()
 
-        def apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
-            op, avals = eqn.primitive.name, tuple(_type(var.aval) for var in eqn.outvars)
-            is_retyping = op == "convert_element_type" and _type(eqn.invars[0].aval) == avals[0]
+        def apply(eqn: Equation, operands: list[Atom]) -> Sequence[Atom]:
+            op, avals = eqn.primitive.name, tuple(_type_key(var.aval) for var in eqn.outvars)
+            is_retyping = op == "convert_element_type" and _type_key(eqn.invars[0].aval) == avals[0]
             if op in VARYING_CASTS or is_retyping:
                 return operands
             if op == "jit" and not is_jaxs_own(eqn):
-                return replay(called_jaxpr(eqn), operands, apply, _known)
+                return replay(called_jaxpr(eqn), operands, apply, _constant_operand)
             params, parts, described = self._describe(eqn)
 
             def add_step() -> range:
@@ -210,24 +239,25 @@ class _Lifter:
                 results = range(first, first + len(avals))
                 atoms = tuple(self._atom(op, *pair) for pair in enumerate(operands))
                 holds_jaxprs = not parts and any(jaxprs_in_params(eqn.params))
-                dtypes = tuple(_type(var.aval)[1] for var in eqn.invars)
+                dtypes = tuple(_type_key(var.aval)[1] for var in eqn.invars)
                 source = eqn if holds_jaxprs else None
                 steps.append(Step(eqn.primitive, params, atoms, results, parts, dtypes, source))
-                shapes.append((op, described, parts, avals, atoms))
+                description.append((op, described, parts, avals, atoms))
                 placements.append((eqn.primitive, *(params.get(name) for name in _SHARDINGS)))
                 return results
 
             operation = None if eqn.effects else (op, described, parts, avals)
-            return merger.result(operation, list(map(_identity, operands)), add_step)
+            return merger.result(operation, list(map(_operand_key, operands)), add_step)
 
-        outvars = tuple(self._atom("", 0, x) for x in replay(closed, invars, apply, _known))
-        key = ((*shapes, outvars), tuple(placements))
+        outputs: list[Atom] = replay(closed, invars, apply, _constant_operand)
+        outvars = tuple(self._atom("", 0, x) for x in outputs)
+        key = ((*description, outvars), tuple(placements))
         if (program := _interned.get(key)) is None:
             program = _interned[key] = Program(invars, steps, outvars, key, cost_of(closed))
         return program
 
-    def _describe(self, eqn: Any) -> tuple[dict[str, Any], tuple[Program, ...], Hashable]:
-        """A step's parameters, its parts, and the parameters as a key."""
+    def _describe(self, eqn: Equation) -> tuple[Params, tuple[Program, ...], Hashable]:
+        """Return a step's parameters, its parts, and a hashable form of the parameters."""
         op, params = eqn.primitive.name, eqn.params
         if op == "scan":
             carried, body = scan_carries(eqn), params["jaxpr"]
@@ -242,7 +272,7 @@ class _Lifter:
             return {}, tuple(map(self.program, params["branches"])), ()
         if op not in CALLS:
             names = sorted(params.keys() - set(_SHARDINGS))
-            return params, (), tuple((name, self._frozen(params[name])) for name in names)
+            return params, (), tuple((name, self._parameter_key(params[name])) for name in names)
         has_rules = self.rules and not is_jaxs_own(eqn)
         body = program_with_constants(called_jaxpr(eqn), has_rules)
         if not (has_rules and op.startswith("custom_")):
@@ -253,19 +283,20 @@ class _Lifter:
             return params, (), (body, StaticObject(eqn.params))
         return {"name": name_of(eqn)}, (body, program_with_constants(rule)), ()
 
-    def _frozen(self, value: Any) -> Hashable:
+    def _parameter_key(self, value: object) -> Hashable:
         if is_jaxpr(value):
             return program_with_constants(value, self.rules)
         if isinstance(value, tuple | list):
-            return tuple(map(self._frozen, value))
+            return tuple(map(self._parameter_key, value))
         return (
             value
             if isinstance(value, int | str | np.dtype | enum.Enum | None)
             else StaticObject(value)
         )
 
-    def _atom(self, op: str, place: int, operand: Any) -> Any:
-        if not isinstance(operand, _Known):
+    def _atom(self, op: str, place: int, operand: Atom) -> Atom:
+        """Return what a step holds for this operand: a variable, or a kept or lifted constant."""
+        if not isinstance(operand, _ConstantOperand):
             return operand
         value, is_scalar = operand.value, not np.ndim(operand.value)
         if self.keep is None or (
@@ -279,38 +310,46 @@ class _Lifter:
         return self.arrays[operand]
 
 
-def _known(value: Any, aval: Any) -> _Known:
+def _constant_operand(value: Numeric, aval: Shaped) -> _ConstantOperand:
     if isinstance(value, jax.Array):
-        return _Known(value, False)
-    return _Known(np.array(value, aval.dtype), not aval.shape)
+        return _ConstantOperand(value, False)
+    return _ConstantOperand(np.array(value, aval.dtype), not aval.shape)
 
 
-def _identity(operand: Any) -> Hashable:
+def _operand_key(operand: Atom) -> Hashable:
+    """Literals are the same operand if they are equal. Other constants must be one object."""
     return _as_key(operand.value) if getattr(operand, "is_literal", False) else operand
 
 
-def _as_key(value: Any) -> Hashable:
+def _as_key(value: Numeric) -> Hashable:
+    """Make a constant hashable. A tracer or a random key has no bytes, and equals nothing else."""
     if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended):
         return StaticObject([value])
     return _Bytes(np.asarray(value).tobytes(), value.dtype, value.shape)
 
 
-def constant_value(constant: Any, values: Sequence[Any]) -> Any:
+def constant_value(constant: int | _Bytes | StaticObject, values: Sequence[Numeric]) -> Numeric:
+    """Return the array for the `val` of a `_Constant`, given the lifted values."""
     if isinstance(constant, _Bytes):
         return np.frombuffer(constant.data, constant.dtype).reshape(constant.shape)
     return values[constant] if isinstance(constant, int) else constant.value[0]
 
 
-def _type(aval: Any) -> tuple[Any, Any]:
+def _type_key(aval: Shaped) -> tuple[tuple[int, ...] | None, DType]:
     return getattr(aval, "shape", None), getattr(aval, "dtype", None)
 
 
-def cost_of(jaxpr: Any) -> int:
-    """Roughly the scalar operations in one run."""
-    total = 0
-    for eqn in open_jaxpr(jaxpr).eqns:
-        inner = sum(map(cost_of, jaxprs_in_params(eqn.params)))
-        operands = (*eqn.invars, *eqn.outvars)
-        size = max((math.prod(getattr(v.aval, "shape", ())) for v in operands), default=0)
-        total += inner * eqn.params.get("length", 1) if inner else size
-    return total
+def cost_of(jaxpr: JaxprLike) -> int:
+    """Estimate the scalar operations in one run."""
+    return sum(
+        equation_cost(eqn, (*eqn.invars, *eqn.outvars), cost_of) for eqn in open_jaxpr(jaxpr).eqns
+    )
+
+
+def equation_cost(
+    eqn: Equation, atoms: Sequence[Atom], inner_cost: Callable[[JaxprLike], int]
+) -> int:
+    """Return the cost of an equation's inner jaxprs, or else the size of the largest of `atoms`."""
+    if inner := sum(map(inner_cost, jaxprs_in_params(eqn.params))):
+        return inner * eqn.params.get("length", 1)
+    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)

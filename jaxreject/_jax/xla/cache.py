@@ -19,8 +19,9 @@ from jaxreject._jax.xla import device
 T = TypeVar("T")
 
 _MOST_PROGRAMS = 96  # by weight. A density takes two or three, of up to 20 MB each
-_CROWDED = 0.5  # of the limit on mappings; above it, programs are dropped whatever their number
-_NEARLY_FULL = 0.8  # of the same limit; above it, the user is warned
+# Shares of the limit on mappings.
+_SHARE_TO_EVICT = 0.5  # above it, programs are dropped whatever their number
+_SHARE_TO_WARN = 0.8  # above it, the user is warned
 
 _programs: collections.OrderedDict[Hashable, tuple[Any, float]] = collections.OrderedDict()
 _lock = threading.RLock()
@@ -42,12 +43,13 @@ def cached_program(key: Hashable, make: Callable[[], T], weight: float = 1.0) ->
 
 
 def _make_room() -> None:
+    """Drop the oldest quarter of the programs if the cache is full or mappings are running out."""
     used = _share_of_mappings_used()
-    if used > _CROWDED or sum(weight for _, weight in _programs.values()) >= _MOST_PROGRAMS:
+    if used > _SHARE_TO_EVICT or sum(weight for _, weight in _programs.values()) >= _MOST_PROGRAMS:
         for _ in range(-(-len(_programs) // 4)):
             getattr(_programs.popitem(last=False)[1][0], "clear_cache", lambda: None)()
         gc.collect()
-    if used > _NEARLY_FULL:
+    if used > _SHARE_TO_WARN:
         warnings.warn(
             f"Compiled programs hold {used:.0%} of the memory mappings that Linux allows, and XLA "
             "crashes at the limit. Drop jitted functions that you no longer need, call "

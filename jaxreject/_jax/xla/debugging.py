@@ -1,6 +1,6 @@
 """Keep JAX's debugging checks from stopping the library's own work.
 
-NaN marks an open row and infinity an empty cell, so `jax_debug_nans` and `jax_debug_infs` would
+NaN marks an unfilled row and infinity an empty cell, so `jax_debug_nans` and `jax_debug_infs` would
 stop every call. An eager call also sends a few numbers to the device and reads its status back,
 which `jax.transfer_guard` would refuse. The checks stay on for the caller's own code.
 """

@@ -10,10 +10,12 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax import lax
+
+from jaxreject._jax.arrays import PyTree
 
 T = TypeVar("T")
 
@@ -52,24 +54,30 @@ def on_accelerator() -> bool:
 
 
 def pads_last_axis() -> bool:
-    """A TPU stores an array's last axis in runs of 128, however short it is."""
+    """Whether the device is a TPU, which pads an array's last axis to a multiple of 128."""
     return jax.default_backend() == "tpu"
 
 
 def has_float64() -> bool:
-    """A TPU's float64 is a pair of float32, with their range and without IEEE rounding."""
+    """Whether the device has true float64.
+
+    A TPU's is a pair of float32, with their range and no IEEE rounding.
+    """
     return jax.default_backend() in ("cpu", "gpu")
 
 
 def require_float64() -> None:
-    """Unless the user has sent the work to another device, with `jax.default_device`."""
+    """Raise if there is no true float64, unless `jax.default_device` names a device that has it."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if not has_float64() and getattr(chosen, "platform", chosen) not in ("cpu", "gpu"):
         raise ValueError(NO_FLOAT64)
 
 
 def float32_errors() -> dict[str, float]:
-    """By operation, where they exceed a CPU's. An unknown TPU counts as the coarsest."""
+    """Return the errors that exceed those of a CPU, by operation, in units of the last place.
+
+    An unknown TPU counts as the coarsest.
+    """
     platform, kind = current()
     if platform != "tpu":
         return {}
@@ -77,7 +85,7 @@ def float32_errors() -> dict[str, float]:
 
 
 def coarse_arithmetic() -> str:
-    """A sentence for a refusal or a warning, on a chip whose logarithm may be its cause."""
+    """Return a sentence to add to a refusal or warning if the chip's logarithm is coarse, or ''."""
     error = float32_errors().get("log", 0)
     if error < 8:
         return ""
@@ -100,6 +108,6 @@ def memory() -> float:
         return math.inf
 
 
-def by_compiler(*operands: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
-    """Leave the choice until the program is compiled, which may be for another machine."""
+def by_compiler(*operands: PyTree, cpu: Callable[..., T], other: Callable[..., T]) -> T:
+    """Apply `cpu` or `other`, chosen only at compile time, which may be for another machine."""
     return lax.platform_dependent(*operands, cpu=cpu, default=other)

@@ -10,24 +10,26 @@ fuses, so there a fence is a branch or a loop that the compiler cannot see throu
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import tree_zeros
-from jaxreject._jax.eager.hosting import will_be_interpreted, xla_kernel
+from jaxreject._jax.aliases import Numeric, Shaped
+from jaxreject._jax.arrays import PyTree, tree_zeros
 from jaxreject._jax.xla.device import by_compiler, on_accelerator
 from jaxreject._jax.xla.loops import cond, repeat, replace_if, while_loop
+from jaxreject._jax.xla.marks import will_be_interpreted, xla_kernel
 from jaxreject._jax.xla.packing import Packed
 
 P = ParamSpec("P")
 S = TypeVar("S")
 T = TypeVar("T")
 
-_ONE_CORE = 4096  # rows too few to share among cores
+_MOST_ROWS_FOR_ONE_CORE = 4096  # a longer kernel is worth sharing among cores
+_EVEN_SPLIT = 512  # such a kernel is padded to a multiple of this many rows
 _barrier = lax.optimization_barrier
 
 
@@ -51,7 +53,10 @@ def materialize(value: T) -> T:
 
 
 def materialize_in_place(value: Array) -> Array:
-    """For a long array: a loop that never runs does not copy it, as a branch does. No gradient."""
+    """`materialize` for a long array. It cannot be differentiated in reverse mode.
+
+    The fence is a loop that never runs, which does not copy the array as a branch would.
+    """
 
     def fence(value: Array) -> Array:
         never = lax.optimization_barrier(jnp.array(False))
@@ -61,7 +66,10 @@ def materialize_in_place(value: Array) -> Array:
 
 
 def materialize_pair(first: Array, second: Array) -> tuple[Array, Array]:
-    """For two uint32 arrays. A kernel has one output, so they are stored as one complex array."""
+    """`materialize_in_place` for two uint32 arrays that one computation makes.
+
+    A kernel has one output, so they are stored as one complex array.
+    """
 
     def fence(*pair: Array) -> tuple[Array, Array]:
         both = materialize_in_place(
@@ -74,41 +82,40 @@ def materialize_pair(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def fenced(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, with its result materialized."""
+    """Decorate `function` so that its result goes through `materialize`."""
     return functools.wraps(function)(
         lambda *args, **options: materialize(function(*args, **options))
     )
 
 
-def fenced_vmap(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
+def fenced_vmap(function: Callable[..., T], in_axes: PyTree = 0) -> Callable[..., T]:
     return fenced(jax.vmap(function, in_axes))
 
 
 def fenced_record(function: Callable[P, T]) -> Callable[P, T]:
-    """`fenced`, in one kernel, for a result whose arrays share their first axis."""
-    packed = fenced(lambda *args, **options: Packed.of(function(*args, **options)))
+    """`fenced`, in one kernel, for a function whose resulting arrays share their first axis."""
 
     @functools.wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> T:
-        return (
-            function(*args, **options)
-            if will_be_interpreted()
-            else packed(*args, **options).unpack()
-        )
+        record = function(*args, **options)
+        return record if will_be_interpreted() else materialize(Packed.of(record)).unpack()
 
     return call
 
 
 def record_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """`fenced_record` and `xla_kernel` at once."""
+    """Have XLA compute the record in one kernel, whether or not the caller is interpreted."""
     if not will_be_interpreted():
         return fenced_record(function)
     packed = xla_kernel(lambda *args: Packed.of(function(*args)))
     return lambda *args: packed(*args).unpack()
 
 
-def stored(value: Any) -> Any:
-    """A light fence for one array: XLA never copies a division, so divide by a disguised one."""
+def stored(value: Numeric) -> Numeric:
+    """Fence one array cheaply, by dividing it by a 1 that XLA cannot recognise.
+
+    XLA never copies a division into its consumers.
+    """
     if not isinstance(value, jax.Array):
         return value
     if value.dtype == bool:
@@ -117,15 +124,17 @@ def stored(value: Any) -> Any:
     return lax.div(value, lax.select((value > 2) & (value < 1), lax.full_like(value, 2), one))
 
 
-def in_chunks(make: Callable[[Array], Array], point: Any, rows: int, size: int) -> Array:
-    """`make(row_indices)` for every row, a chunk at a time so that scratch stays in the cache."""
+def in_chunks(make: Callable[[Array], Array], point: Shaped, rows: int, size: int) -> Array:
+    """Compute `make(row_indices)` for all rows, `size` at a time, so that scratch stays in cache.
+
+    `point` has the shape and dtype of one row of the result.
+    """
     if rows <= size:
         # XLA splits a long kernel among the cores, and vectorises it only if the split is even.
-        return make(jnp.arange(rows + (-rows % 512 if rows > _ONE_CORE else 0), dtype=jnp.int32))[
-            :rows
-        ]
+        padding = -rows % _EVEN_SPLIT if rows > _MOST_ROWS_FOR_ONE_CORE else 0
+        return make(jnp.arange(rows + padding, dtype=jnp.int32))[:rows]
     lanes = jnp.arange(size, dtype=jnp.int32)
-    needs_cores = size > _ONE_CORE and not on_accelerator()
+    needs_cores = size > _MOST_ROWS_FOR_ONE_CORE and not on_accelerator()
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts = jnp.stack([carry[0], jnp.int32(rows - size)])  # the last chunk overlaps

@@ -6,29 +6,37 @@ It runs element by element, so it suits arrays of some thousands.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreject._jax.arrays import is_float
-from jaxreject._jax.eager.hosting import will_be_interpreted
+from jaxreject._jax.xla.marks import will_be_interpreted
 
-Fold = tuple[Array, Callable[[Array, Array], Array], Any]  # values, how to combine, the identity
-_WHOLE: dict[Any, Any] = {lax.add: jnp.sum, lax.min: jnp.min, lax.max: jnp.max}
+# The ordinary reduction for each way to combine, which is what the interpreter runs.
+_ORDINARY: dict[object, Callable] = {lax.add: jnp.sum, lax.min: jnp.min, lax.max: jnp.max}
+
+
+class Fold(NamedTuple):
+    """A reduction that has yet to be made, by `fold`."""
+
+    values: Array  # (..., n)
+    combine: Callable[[Array, Array], Array]
+    identity: float
 
 
 def total(values: Array) -> Fold:
-    return (values.astype(jnp.int32) if values.dtype == bool else values), lax.add, 0
+    return Fold(values.astype(jnp.int32) if values.dtype == bool else values, lax.add, 0)
 
 
 def least(values: Array) -> Fold:
-    return values, lax.min, np.inf if is_float(values) else np.iinfo(values.dtype).max
+    return Fold(values, lax.min, np.inf if is_float(values) else np.iinfo(values.dtype).max)
 
 
 def greatest(values: Array) -> Fold:
-    return values, lax.max, -np.inf if is_float(values) else np.iinfo(values.dtype).min
+    return Fold(values, lax.max, -np.inf if is_float(values) else np.iinfo(values.dtype).min)
 
 
 def first(mask: Array) -> Fold:
@@ -40,10 +48,10 @@ def first(mask: Array) -> Fold:
 
 
 def fold(*folds: Fold) -> tuple[Array, ...]:
-    """Reduce arrays of one shape over their last axis."""
+    """Make all the reductions at once, over the last axis. Their arrays must have one shape."""
     values, combiners, identities = zip(*folds, strict=True)
     if will_be_interpreted():
-        return tuple(_WHOLE[f](v, axis=-1).astype(v.dtype) for v, f, _ in folds)
+        return tuple(_ORDINARY[f](v, axis=-1).astype(v.dtype) for v, f, _ in folds)
     starts = tuple(np.asarray(start, v.dtype) for start, v in zip(identities, values, strict=True))
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -53,7 +61,7 @@ def fold(*folds: Fold) -> tuple[Array, ...]:
 
 
 def log_total(log_values: Array, peak: Array) -> tuple[Array, Array]:
-    """`logsumexp` over the last axis, given the maximum; and where that maximum first is."""
+    """Return `logsumexp` over the last axis, and the first index of the maximum, `peak`."""
     shift = jnp.where(jnp.isfinite(peak), peak, 0)
     summed, place = fold(
         total(jnp.exp(log_values - shift[..., None])), first(log_values == peak[..., None])

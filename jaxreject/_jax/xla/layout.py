@@ -5,7 +5,6 @@ memory. So while rows are being written, such an array is held as one flat array
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +18,16 @@ _MOST_COLUMNS = 32  # beyond which the padding costs less than a scatter for eac
 
 
 class _SplitArray(Struct):
+    """An array of shape `(rows, *row_shape)`, as one flat array for each entry of a row."""
+
     columns: list[Array]  # each of shape (rows,)
     row_shape: tuple[int, ...] = static()
 
 
 def by_column(rows: PyTree) -> PyTree:
-    """The same rows, as a pytree whose leaves still have the rows on their leading axis."""
+    """On a TPU, split each leaf into its columns. The rows stay on the leading axis."""
 
-    def split(leaf: Array) -> Any:
+    def split(leaf: Array) -> Array | _SplitArray:
         size = math.prod(leaf.shape[1:])
         if leaf.ndim < 2 or not 0 < size <= _MOST_COLUMNS:
             return leaf
@@ -38,7 +39,7 @@ def by_column(rows: PyTree) -> PyTree:
 def by_row(columns: PyTree) -> PyTree:
     """The inverse of `by_column`."""
 
-    def join(node: Any) -> Array:
+    def join(node: Array | _SplitArray) -> Array:
         if not isinstance(node, _SplitArray):
             return node
         return jnp.stack(node.columns).T.reshape(len(node.columns[0]), *node.row_shape)

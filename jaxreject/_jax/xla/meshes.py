@@ -1,8 +1,12 @@
-"""Inside `shard_map`, a value's type says over which mesh axes it varies."""
+"""Work under any mesh of devices.
+
+Inside `shard_map`, a value's type says over which mesh axes it varies. The carry of a loop and the
+branches of a `cond` must agree on these, so values are cast to vary over the same axes.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
@@ -10,10 +14,11 @@ from jax import Array, lax
 from jaxreject._jax.arrays import PyTree
 
 T = TypeVar("T")
+Axes = frozenset[Hashable]  # names of mesh axes
 
 
 def mesh_made_explicit() -> contextlib.AbstractContextManager[None]:
-    """The current mesh, set as such, so that a function is traced only once.
+    """Set the current mesh explicitly, even if it is empty, so that a function is traced once.
 
     JAX 0.10 lowers and replays equations under an empty mesh, which its caches tell from none.
     """
@@ -25,23 +30,24 @@ def outside_any_trace() -> Iterator[None]:
     """Compute at once and under no mesh, whatever the caller is inside."""
     with jax.core.eval_context():
         try:
-            no_mesh: Any = jax.set_mesh(None)
+            no_mesh: contextlib.AbstractContextManager[object] = jax.set_mesh(None)
         except ValueError:  # where an axis has a name, as inside `shard_map`
             no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
         with no_mesh:
             yield
 
 
-def manual_axes() -> frozenset[Any]:
+def manual_axes() -> Axes:
     """The mesh axes of the enclosing `shard_map`, if any."""
     return frozenset(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def varying_axes(tree: PyTree) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> Axes:
+    """The mesh axes over which any leaf varies."""
     return frozenset().union(*(jax.typeof(x).mat.varying for x in jax.tree.leaves(tree)))
 
 
-def vary(tree: T, axes: frozenset[Any]) -> T:
+def vary(tree: T, axes: Axes) -> T:
     """Mark every leaf as differing between devices along `axes`."""
 
     def cast(leaf: Array) -> Array:
@@ -51,7 +57,8 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def output_axes(function: Callable[..., Any], *inputs: PyTree) -> frozenset[Any]:
+def output_axes(function: Callable[..., PyTree], *inputs: PyTree) -> Axes:
+    """The mesh axes over which any input or output of `function(*inputs)` varies."""
     if not manual_axes():
         return frozenset()
     outputs = jax.make_jaxpr(function)(*inputs).out_avals

@@ -6,28 +6,32 @@ every one. Packing a record of a dozen fields makes one kernel of them, and one 
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._jax.arrays import default_float, is_float, put, take
-from jaxreject._jax.eager.hosting import will_be_interpreted
+from jaxreject._jax.aliases import Numeric, TreeDef
+from jaxreject._jax.arrays import PyTree, default_float, is_float, put, take
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.xla.device import pads_last_axis
+from jaxreject._jax.xla.marks import will_be_interpreted
 
 
 class Packed(Struct):
-    """A pytree's leaves, bit for bit, as rows of one array whose last axis is their first."""
+    """A batch of records, bit for bit, in one array with a column for each record.
 
-    words: Array
-    structure: Any = static()
+    The batch is a pytree whose leaves share their first axis.
+    """
+
+    words: Array  # (numbers in a record, records): unsigned, as wide as the default float
+    structure: TreeDef = static()
+    # The shape within one record, and the dtype, of each leaf.
     fields: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()
 
     @staticmethod
-    def of(tree: Any) -> "Packed":
+    def of(tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         word = np.dtype(f"uint{8 * default_float().itemsize}")
 
@@ -40,7 +44,7 @@ class Packed(Struct):
         fields = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
         return Packed(jnp.concatenate([encode(leaf) for leaf in leaves]), structure, fields)
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         leaves, row = [], 0
         for shape, dtype in self.fields:
             bits = self.words[row : row + math.prod(shape)].T.reshape(self.words.shape[1], *shape)
@@ -51,13 +55,13 @@ class Packed(Struct):
             row += math.prod(shape)
         return self.structure.unflatten(leaves)
 
-    def take(self, index: Array) -> Any:
-        """The unpacked records at these indices, which must be in range."""
+    def take(self, index: Array) -> PyTree:
+        """Return the unpacked records at these indices, which must be in range."""
         words = self.words.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return Packed(words, self.structure, self.fields).unpack()
 
-    def put(self, index: Array, records: Any) -> "Packed":
-        """Records at indices out of range are dropped."""
+    def put(self, index: Array, records: PyTree) -> "Packed":
+        """Set the records at these indices. Any that are out of range are dropped."""
         new = Packed.of(records).words
         words = self.words.at[:, index].set(new, mode="drop", wrap_negative_indices=False)
         return Packed(words, self.structure, self.fields)
@@ -66,32 +70,34 @@ class Packed(Struct):
 class PackedRows(Struct):
     """Packed records with each one's words side by side, for reading at random."""
 
-    transposed: Packed
+    transposed: Packed  # its words have shape (records, numbers in a record)
 
     @staticmethod
-    def of(tree: Any) -> "PackedRows":
+    def of(tree: PyTree) -> "PackedRows":
         packed = Packed.of(tree)
         return PackedRows(dataclasses.replace(packed, words=packed.words.T))
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         return dataclasses.replace(self.transposed, words=self.transposed.words.T).unpack()
 
-    def take(self, index: Array) -> Any:
+    def take(self, index: Array) -> PyTree:
         taken = dataclasses.replace(self.transposed, words=take(self.transposed.words, index).T)
-        # A TPU reads a field far faster once the records have been turned on their side.
+        # A TPU reads a field far faster once the transpose has been written to memory.
         return (lax.optimization_barrier(taken) if pads_last_axis() else taken).unpack()
 
     def __len__(self) -> int:
         return len(self.transposed.words)
 
-    def window(self, start: Any, size: int) -> Any:
+    def window(self, start: Numeric, size: int) -> PyTree:
+        """Return `size` consecutive records from `start`, unpacked."""
         return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), self).unpack()
 
-    def put(self, index: Array, records: Any) -> "PackedRows":
-        """Records at indices out of range are dropped."""
+    def put(self, index: Array, records: PyTree) -> "PackedRows":
+        """Set the records at these indices. Any that are out of range are dropped."""
         return put(self, index, PackedRows.of(records))
 
-    def overwritten(self, start: Any, records: Any) -> "PackedRows":
+    def overwritten(self, start: Numeric, records: PyTree) -> "PackedRows":
+        """Set consecutive records from `start`."""
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0),
             self,
@@ -99,28 +105,28 @@ class PackedRows(Struct):
         )
 
     def repeated(self, count: int) -> "PackedRows":
-        """Of a single record."""
+        """Return `count` copies of a single record."""
         return jax.tree.map(lambda words: jnp.broadcast_to(words, (count, words.shape[1])), self)
 
 
-class Loose(Struct):
-    """The same operations on leaves that are kept apart, which the interpreter does faster."""
+class Unpacked(Struct):
+    """The operations of `Packed` on separate leaves, which the interpreter does faster."""
 
-    tree: Any
+    tree: PyTree
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         return self.tree
 
-    def take(self, index: Array) -> Any:
+    def take(self, index: Array) -> PyTree:
         return take(self.tree, index)
 
-    def put(self, index: Array, records: Any) -> "Loose":
-        return Loose(put(self.tree, index, records))
+    def put(self, index: Array, records: PyTree) -> "Unpacked":
+        return Unpacked(put(self.tree, index, records))
 
 
-Records = Packed | Loose
+Records = Packed | Unpacked
 
 
-def records_of(tree: Any) -> Records:
-    """For records that stay within one program."""
-    return Loose(tree) if will_be_interpreted() else Packed.of(tree)
+def records_of(tree: PyTree) -> Records:
+    """Hold a batch of records in the faster form. The result must stay within one program."""
+    return Unpacked(tree) if will_be_interpreted() else Packed.of(tree)

@@ -1,19 +1,24 @@
-"""Rank and select on a boolean mask, by population counts over packed words.
+"""Find the rank of each true entry of a mask, and the position of the entry with a given rank.
 
-Only one count per 32 entries goes through a prefix sum, which is the slow step in XLA.
+The plain way is a prefix sum over the mask, which is slow in XLA. Here the mask is packed into
+32-bit words, and only the words' population counts go through a prefix sum. A rank is then the
+count before its word plus the set bits below it. A position is found by a binary search for the
+word, and another within it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take
 from jaxreject._jax.xla.device import on_accelerator, pads_last_axis
 
-_SHORT = 32  # up to here, comparing with every entry beats a search
+_SHORT = 32  # up to this length, work on every entry beats a binary search or `cumsum`
+_MOST_UNROLLED = 8  # up to this length, entries are compared one by one, with no reduction
 
 
 def _ones(words: Array) -> Array:
@@ -25,9 +30,9 @@ def _ones_below(words: Array, bit: Array) -> Array:
 
 
 def count_at_most(ascending: Array, values: Array) -> Array:
-    """How many entries of a sorted array, its last aside, are <= each value."""
+    """Count, for each value, the entries of `ascending[:-1]` that are at most that value."""
     last = len(ascending) - 1
-    if last < 8:
+    if last < _MOST_UNROLLED:
         return sum(
             ((end <= values).astype(jnp.int32) for end in ascending[:-1]),
             jnp.zeros_like(values, jnp.int32),
@@ -46,7 +51,7 @@ def count_at_most(ascending: Array, values: Array) -> Array:
     return search(steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
 
 
-def search(steps: int, halve: Callable[[Any, Array], Array], start: Array) -> Array:
+def search(steps: int, halve: Callable[[Numeric, Array], Array], start: Array) -> Array:
     """Run the steps of a binary search.
 
     Unrolled, they make one kernel on a GPU, where each trip of a loop is four. On a CPU each
@@ -69,7 +74,7 @@ def running_total(values: Array) -> Array:
 
 
 def _packed(mask: Array) -> Array:
-    """Each 32 entries as the bits of one word."""
+    """Pack each 32 entries into one word, with the first as the lowest bit."""
     if pads_last_axis():  # so four words are packed from each row of 128
         rows, places = jnp.pad(mask, (0, -len(mask) % 128)).reshape(-1, 128), np.arange(128)
         values = np.where(places // 32 == np.arange(4)[:, None], 1 << places % 32, 0)
@@ -82,8 +87,10 @@ def _packed(mask: Array) -> Array:
 
 
 class Ranks(NamedTuple):
-    words: Array
-    ends: Array  # set entries up to the end of each word
+    """A mask, prepared for questions of rank and position."""
+
+    words: Array  # (ceil(n / 32),): the mask as bits
+    ends: Array  # (ceil(n / 32),): the number of true entries up to the end of each word
 
     @staticmethod
     def of(mask: Array) -> "Ranks":

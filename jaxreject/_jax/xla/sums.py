@@ -14,12 +14,15 @@ from jax.typing import ArrayLike
 
 from jaxreject._jax.arrays import power_of_two_above, take
 
-_NO_ROW = -1
-_FEW = 4  # members, which are added one by one
+_NO_ROW = -1  # pads a table
+_MOST_UNROLLED = 4  # groups of up to this many rows are added term by term, with no reduction
 
 
 class Groups(NamedTuple):
-    """Groups of about the same size share a table, so that padding at most doubles the work."""
+    """The rows that belong to each group.
+
+    Groups of about the same size share a table, so that padding at most doubles the work.
+    """
 
     tables: list[ArrayLike]  # each of shape (members, groups), holding row numbers
     places: ArrayLike  # (groups,): where each group's column is, with the tables side by side
@@ -39,14 +42,14 @@ class Groups(NamedTuple):
         return Groups(tables, np.argsort(np.argsort(heights, kind="stable")).astype(np.int32))
 
     def sum(self, rows: Array) -> Array:
-        """One row for each group."""
+        """Add up the rows of each group, from shape `(rows, ...)` to `(groups, ...)`."""
 
         def members(index: Array) -> Array:
             is_row = (index != _NO_ROW).reshape(index.shape + (1,) * (rows.ndim - 1))
             return jnp.where(is_row, take(rows, jnp.maximum(index, 0)), 0)
 
         def total(table: Array) -> Array:
-            if len(table) > _FEW:
+            if len(table) > _MOST_UNROLLED:
                 return jnp.sum(members(table), axis=0)
             return sum(map(members, table[1:]), members(table[0]))
 

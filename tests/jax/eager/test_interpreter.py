@@ -7,7 +7,9 @@ import pytest
 from jax import lax
 
 from jaxreject._jax.eager import interpreter, numpy_rules
-from jaxreject._jax.eager.hosting import compiled_or_interpreted, traced_once, xla_kernel
+from jaxreject._jax.eager.hosting import compiled_or_interpreted
+from jaxreject._jax.eager.operation import Operation
+from jaxreject._jax.xla.marks import traced_once, xla_kernel
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.5, -3.5, 1e-30, 3e9, -3e9, np.inf, -np.inf, np.nan]
 X, Y = (np.float32(grid).ravel() for grid in np.meshgrid(SPECIAL, SPECIAL))
@@ -120,6 +122,13 @@ def test_it_agrees_with_xla(case):
         np.testing.assert_allclose(ours, theirs, tolerance, 1e-37, err_msg=str(place))
 
 
+def check_the_broadcast_rule():
+    """A script puts broadcasts off, so only the folding of constants uses this rule."""
+    expected = lax.broadcast_in_dim(GRID[0], (3, 2, 5), (0, 2))
+    operation = Operation("broadcast_in_dim", {"broadcast_dimensions": (0, 2)}, [GRID[0]], expected)
+    assert np.array_equal(numpy_rules.in_numpy(operation, numpy_rules.SHAPED)(GRID[0]), expected)
+
+
 def test_those_cases_reach_every_rule(monkeypatch):
     used = set()
 
@@ -131,6 +140,7 @@ def test_those_cases_reach_every_rule(monkeypatch):
             monkeypatch.setitem(table, name, watched(name, rule))
     for function, *inputs in CASES:
         interpreter.Script(jax.make_jaxpr(function)(*inputs), lambda _: None)
+    check_the_broadcast_rule()
     assert {*numpy_rules.ELEMENTWISE, *numpy_rules.SHAPED} - used == set()
 
 
