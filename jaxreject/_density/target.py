@@ -1,7 +1,23 @@
-"""The user's log-density, checked and bundled with its arguments and domain.
+"""The target: the user's log-density, checked and bundled with its arguments and domain.
 
-A `Target` is a pytree, so every envelope and engine takes it as an argument, and new values of
-its parameters compile nothing.
+Every envelope and engine sees the density as a `Target`, and `make_target` builds one from the
+user's inputs. It is a pytree. What the function computes is static, while the numbers that it
+reads, its arguments and the ends of its domain are leaves. So a compiled program takes a target as
+an argument, and new values of the parameters compile nothing.
+
+There are three ways to evaluate it:
+
+    target.formula(point)      the user's function at one point, ignoring the domain
+    target.log_density(point)  the same, but -inf outside the domain
+    target.values(points)      `formula` at a batch of points, computed in a kernel of its own
+
+A point is a pytree of arrays. Two special cases explain most of the other methods:
+
+- A *widened* target is evaluated in 64 bits for a user whose draws have 32 (see `precision.py`).
+  `point` then describes the 64-bit input of the function, and `drawn` the 32-bit draw. For any
+  other target the two are equal.
+- A *mixed* point has both integer and real coordinates, all held in one array of floats (see
+  `domain.py`). The integer ones are rounded before the function sees them.
 """
 
 import contextlib
@@ -9,15 +25,16 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.domain import Domain, parse_domain
-from jaxreject._density.tracing import Traced, explained_trace_errors, trace_with_args
+from jaxreject._density.domain import Domain, DomainLike, parse_domain
+from jaxreject._density.tracing import Traced, explained_trace_errors, shapes_of, trace_with_args
+from jaxreject._jax.aliases import Numeric, TreeDef
 from jaxreject._jax.arrays import (
     PyTree,
     as_array,
@@ -33,94 +50,111 @@ from jaxreject._jax.x64.bridge import narrowed, widened
 from jaxreject._jax.xla.fences import fenced
 from jaxreject._status import Cause, Fault
 
-LogDensity = Callable[..., Any]
+T = TypeVar("T")
+LogDensity = Callable[..., Numeric]  # called as log_density(point, *args)
 
 
 class Target(Struct):
-    """Its leaves are the target's parameters: all that a derivative can enter by.
+    """An unnormalised log-density on a domain.
 
-    A *widened* one works in 64 bits for a user whose draws have 32.
+    Its leaves are the target's parameters, and a derivative can enter only through them.
     """
 
-    function: Traced
-    args: tuple[Any, ...]  # the arrays among them
-    domain: Domain | None
-    drawn_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
-    point_structure: Any = static()
+    function: Traced  # called as function(point, args)
+    args: tuple[Numeric, ...]  # the array leaves of the user's `args`, in any shapes
+    domain: Domain | None  # None if the user gave none
+    drawn_leaves: tuple[jax.ShapeDtypeStruct, ...] = static()  # the leaves of one draw
+    point_structure: TreeDef = static()  # the pytree that those leaves form
     is_widened: bool = static(default=False)
-    is_whole: tuple[bool, ...] = static(default=())  # for each flat coordinate of a mixed point
+    # For a mixed point, whether each flat coordinate is an integer. Empty for any other point.
+    is_whole: tuple[bool, ...] = static(default=())
 
     @property
     def needs_x64(self) -> bool:
+        """Whether a program that takes this target must run with x64 on."""
         return self.is_widened
 
     @property
     def point_leaves(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The flattened form of `point`."""
         return widened(self.drawn_leaves) if self.is_widened else self.drawn_leaves
 
     @property
     def point(self) -> PyTree:
-        """The shape and dtype of one point, as the function takes it."""
+        """The shapes and dtypes of one point, as the function takes it."""
         return self.point_structure.unflatten(self.point_leaves)
 
     @property
     def drawn(self) -> PyTree:
-        """The same, as the user gets it."""
+        """The shapes and dtypes of one draw, as the user receives it."""
         return self.point_structure.unflatten(self.drawn_leaves)
 
     @property
     def dimension(self) -> int:
+        """The number of scalar coordinates in a point."""
         return sum(math.prod(leaf.shape) for leaf in self.drawn_leaves)
 
     @property
     def cost(self) -> int:
+        """Roughly the scalar operations in one evaluation, counting any table at its full size.
+
+        This sets the default block size, on which keyed draws depend, so it must not change.
+        """
         return max(self.function.formula.program.cost, 1)
 
     @property
     def table_entries(self) -> int:
-        """Those of the largest table that it reads at places that depend on the point."""
+        """The size of the largest table that the function indexes by the point, or 0 if none."""
         return self.function.formula.lookups.entries
 
     @property
     def cost_per_point(self) -> int:
-        """`cost`, which counts a table whole, stays since it sets the blocks of keyed draws."""
+        """Like `cost`, but a read from a table counts as one operation."""
         return max(self.function.formula.lookups.work, 1) if self.table_entries else self.cost
 
     @property
     def users_x64(self) -> bool:
-        """The setting under which the user built it."""
+        """Whether the user had x64 on when the target was made."""
         return self.function.formula.x64 and not self.is_widened
 
     @property
     def frame(self) -> "Target":
-        """Without its function, for work that all targets of this shape can share."""
+        """A copy with the shapes and the domain, but no function or arguments.
+
+        Code that never evaluates the density takes this, so that it is traced or compiled once for
+        all targets of one shape.
+        """
         return dataclasses.replace(self, function=None, args=())  # type: ignore[arg-type]
 
     def formula(self, point: PyTree) -> Array:
-        """The user's function at one point, whatever the domain."""
+        """Evaluate the user's function at one point, even one outside the domain."""
         point = self.with_whole_numbers(widened(point) if self.is_widened else point)
         return self.function(point, self.args).astype(default_float())
 
     def with_whole_numbers(self, points: PyTree) -> PyTree:
-        """One point or a batch. If mixed, each integer coordinate goes to its nearest integer."""
+        """Round the integer coordinates of a mixed point, or of a batch of them.
+
+        Points of any other target are returned unchanged.
+        """
         if not self.is_whole:
             return points
         assert self.domain is not None
         parts = (*detach(self.domain), np.reshape(self.is_whole, self.drawn.shape))
         low, high, is_whole = (jnp.broadcast_to(part, points.shape) for part in parts)
-        inside = jnp.clip(points, low + 0.25, high - 0.25)  # the domain's faces round inwards
+        # A face of the domain lies halfway between two integers, and must round to the inner one.
+        inside = jnp.clip(points, low + 0.25, high - 0.25)
         return jnp.where(is_whole, jnp.floor(inside + 0.5).astype(points.dtype), points)
 
     def on_real_axes(self, values: Array, fill: float) -> Array:
-        """Values by point and flat coordinate, with `fill` for the integers of a mixed point."""
+        """Return `values`, (points, d), with `fill` on the integer axes of a mixed point."""
         return jnp.where(np.array([self.is_whole]), fill, values) if self.is_whole else values
 
     def values(self, points: PyTree) -> Array:
-        """The formula at each of a batch of points."""
+        """Evaluate `formula` along the leading axis of `points`, giving shape (points,)."""
         return _values(self, points)
 
     def log_density(self, point: PyTree) -> Array:
-        """The same, but -inf outside the domain."""
+        """Evaluate the user's function at one point, or return -inf outside the domain."""
         if self.domain is None:
             return self.formula(point)
         inside = self.domain.contains(widened(point) if self.is_widened else point)
@@ -136,23 +170,22 @@ class Target(Struct):
         return jnp.clip(points, *(jnp.broadcast_to(end, points.shape) for end in inner))
 
     def as_drawn(self, points: Array) -> Array:
-        """Rounded to the dtype of the draws, and still inside the domain."""
+        """Round points to the draws that the user would receive, still inside the domain."""
         points = self.with_whole_numbers(points)
         return self.into_domain(narrowed(points)) if self.is_widened else points
 
-    def for_user(self, values: Any) -> Any:
-        """In the user's own dtypes."""
+    def for_user(self, values: T) -> T:
+        """Convert a pytree of results to the user's dtypes: 32 bits if the target is widened."""
         return narrowed(values) if self.is_widened else values
 
     def pinned(self) -> "Target":
+        """A copy whose formula's own constants carry no derivative. See `Traced.pinned`."""
         return dataclasses.replace(self, function=self.function.pinned())
 
     def domain_fault(self) -> Fault:
-        """Traced ends cannot be checked until they run."""
-        empty: Any = False
-        if self.domain is not None:
-            empty = self.for_user(self.domain).is_empty()
-        return Fault.when(empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
+        """Report an empty domain as a fault, since traced ends cannot be checked until they run."""
+        is_empty = self.domain is not None and self.for_user(self.domain).is_empty()
+        return Fault.when(is_empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
 
 
 @xla_kernel_compiled_once
@@ -161,9 +194,12 @@ def _values(target: Target, points: PyTree) -> Array:
     return jax.vmap(target.formula)(points)
 
 
-def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) -> Target:
-    """Check the user's inputs for points like `point`, a pytree with shapes and dtypes."""
-    point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), point)
+def make_target(log_density: LogDensity, point: PyTree, args: object, domain: DomainLike) -> Target:
+    """Check the user's inputs and make a target that works in the user's own dtypes.
+
+    Only the structure, shapes and dtypes of `point` are read. `domain` may be None.
+    """
+    point = shapes_of(point)
     parsed = None if domain is None else parse_domain(domain, point)
     function, arrays = trace_density(log_density, point, args)
     leaves, structure = jax.tree.flatten(point)
@@ -171,8 +207,9 @@ def make_target(log_density: LogDensity, point: PyTree, args: Any, domain: Any) 
 
 
 def trace_density(
-    log_density: LogDensity, point: PyTree, args: Any, widens: bool = False
-) -> tuple[Traced, tuple[Any, ...]]:
+    log_density: LogDensity, point: PyTree, args: object, widens: bool = False
+) -> tuple[Traced, tuple[Numeric, ...]]:
+    """Trace the density and check its output. Return it with the array leaves of `args`."""
     if not callable(log_density):
         raise TypeError(
             f"log_density must be a function of one point, got {type(log_density).__name__}. "
@@ -186,7 +223,7 @@ def trace_density(
 
 @contextlib.contextmanager
 def _explained_missing_axis(point: PyTree) -> Iterator[None]:
-    """JAX's own words for taking a scalar apart do not say why the point is one."""
+    """If the density treats a scalar point as an array, add to JAX's error why it is a scalar."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -199,7 +236,7 @@ def _explained_missing_axis(point: PyTree) -> Iterator[None]:
         ) from error
 
 
-def check_args(args: Any) -> tuple[PyTree, ...]:
+def check_args(args: object) -> tuple[PyTree, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple, got {type(args).__name__}. For one, write args=(value,)."
@@ -208,6 +245,7 @@ def check_args(args: Any) -> tuple[PyTree, ...]:
 
 
 def _check_scalar(output: PyTree, point: PyTree) -> None:
+    """Raise unless the density returns one real number."""
     if not isinstance(output, jax.ShapeDtypeStruct):
         raise TypeError(f"log_density must return one scalar, but it returned {output}.")
     if output.shape != ():
@@ -223,9 +261,7 @@ def _check_scalar(output: PyTree, point: PyTree) -> None:
             "condition), with proposal.sample as simulate. Only for a UNIFORM law on the set where "
             "it holds, write jnp.where(condition, 0.0, -jnp.inf)."
         )
-    if not (
-        jnp.issubdtype(output.dtype, jnp.floating) or jnp.issubdtype(output.dtype, jnp.integer)
-    ):
+    if not (is_float(output) or jnp.issubdtype(output.dtype, jnp.integer)):
         raise TypeError(
             f"log_density must return a real logarithm, but it returned {output.dtype}. "
             "For an amplitude a, write jnp.log(jnp.abs(a) ** 2)."
