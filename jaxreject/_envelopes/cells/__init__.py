@@ -1,1 +1,5 @@
-"""Boxes under exponential roofs, and drawing from them: shared by proofs and tangent hulls."""
+"""Envelopes made of cells: boxes, each with a log-linear upper bound and a squeeze.
+
+`geometry` defines them, `search` finds them for `from_density`, and `drawing` samples from them.
+The tangents of `from_log_concave` are turned into cells too, and drawn from in the same way.
+"""

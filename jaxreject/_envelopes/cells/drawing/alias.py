@@ -1,28 +1,34 @@
-"""Walker's alias method on integer weights, so that the table is exact in any float width."""
+"""Walker's alias method, which picks one of n weighted entries with a single read.
 
-from typing import Any, NamedTuple
+The total weight is dealt into n columns of equal capacity, so that column i holds some of entry i
+and the rest from one other entry, its alias. A uniform column and a uniform height in it then pick
+each entry in proportion to its weight. The weights are integers here, so the table is exact in any
+float width.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take
 from jaxreject._jax.xla.ranks import count_at_most
 
-TOTAL = 1 << 31
+TOTAL = 1 << 31  # what the weights of a table sum to
 
 
 class Alias(NamedTuple):
-    """A word picks a column, and then the column's own entry or its alias.
+    """An alias table. Each column is packed in one word, to keep the table in the cache."""
 
-    Each column is one word, to keep the table in the cache: the alias in the low bits, and above
-    them the weight that the column's own entry has in it.
-    """
+    columns: Array  # (entries,) or (tables, entries), uint32: own weight * 2 * entries + alias
 
-    columns: Array
+    def pick(self, word: Array, table: Numeric = 0) -> Array:
+        """Pick an entry for each random uint32: its top bits give the column, the rest the height.
 
-    def pick(self, word: Array, table: Any = 0) -> Array:
-        """If `columns` holds several tables, in rows, `table` says which to read."""
+        If `columns` holds several tables, `table` says which one to read.
+        """
         size = self.columns.shape[-1]
         bits = size.bit_length() - 1
         own = word >> (32 - bits)
@@ -35,21 +41,23 @@ class Alias(NamedTuple):
 
 
 def build_alias(weights: Array) -> Alias:
-    """`weights` are uint32, sum to `TOTAL`, and number a power of two.
+    """Build the table for `weights`, which are uint32, sum to `TOTAL` and number a power of two.
 
-    The usual sweep pairs light columns with heavy ones in order. Prefix sums find the same pairs
-    in parallel.
+    The usual sweep fills the light columns from the heavy entries in order. Prefix sums of the
+    deficits and the excesses find the same pairs in parallel.
     """
-    level = np.uint32(TOTAL // len(weights))
-    heavy = weights > level
-    lack = jnp.where(heavy, 0, level - weights)
-    lacks, excesses = jnp.cumsum(
-        jnp.stack([lack, jnp.where(heavy, weights - level, 0)]), axis=1, dtype=jnp.uint32
+    capacity = np.uint32(TOTAL // len(weights))
+    heavy = weights > capacity
+    deficit = jnp.where(heavy, 0, capacity - weights)
+    deficits, excesses = jnp.cumsum(
+        jnp.stack([deficit, jnp.where(heavy, weights - capacity, 0)]), axis=1, dtype=jnp.uint32
     )
-    alias = count_at_most(excesses, jnp.where(heavy, excesses, lacks - lack))
-    # A heavy column tops up its last light one in full, and the next heavy one repays it.
-    overdraft = take(lacks, count_at_most(lacks, excesses - 1)) - excesses
-    kept = jnp.where(heavy, level - overdraft, weights)
-    is_full = kept == level  # which would not fit, so such a column is its own alias
+    alias = count_at_most(excesses, jnp.where(heavy, excesses, deficits - deficit))
+    # A heavy entry fills its last light column in full, even if that takes more than its excess.
+    # Its own column is then short by the overshoot, which the next heavy entry fills.
+    overshoot = take(deficits, count_at_most(deficits, excesses - 1)) - excesses
+    kept = jnp.where(heavy, capacity - overshoot, weights)
+    # A full column's weight would not fit in the word, so that column becomes its own alias.
+    is_full = kept == capacity
     packed = kept * np.uint32(2 * len(weights)) | alias.astype(jnp.uint32)
     return Alias(jnp.where(is_full, jnp.arange(len(weights), dtype=jnp.uint32), packed))

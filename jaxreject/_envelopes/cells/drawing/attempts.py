@@ -1,10 +1,16 @@
-"""One attempt at a row, in full: a point from a core or a cap, and the test of it.
+"""A full attempt at a row: pick a core or a cap, draw a point in its cell, and test it.
 
-A cell's core is the mass under its lower bound, so a point from it is accepted untested. A point
-from the cap, the rest of the cell, is tested against the density, which also checks both bounds.
+A cell's *core* is the mass under its squeeze, and its *cap* is the rest (see `table.py`). Both
+propose from the shape of the cell's envelope. A point from the core is accepted untested. With r
+for density / envelope at the point, one from the cap is accepted with probability
+
+    (weight * r - core) / cap
+
+So the two together yield the point in proportion to weight * r, that is, to the density. Every
+evaluation also checks that the density lies between the cell's two bounds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +21,7 @@ from jaxreject._engine.outcome import ratio_fault
 from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.drawing.alias import Alias
 from jaxreject._envelopes.cells.geometry import CellKind, Cells
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import is_float, step_towards, take, tree_where
 from jaxreject._jax.eager.hosting import xla_kernel_compiled_once
 from jaxreject._jax.pytrees import Struct, static
@@ -25,66 +32,77 @@ from jaxreject._jax.xla.folds import first, fold, total
 from jaxreject._jax.xla.packing import Packed, PackedRows
 from jaxreject._status import Cause, Fault
 
-# With their roundings, as many points as a scalar build probes in a round: one kernel serves both.
+# The smallest batch of attempts. With their rounded copies these are as many points as a scalar
+# build probes in a round, so one compiled kernel of the density serves both.
 SMALL_POOL = 64
 
 
 class WeightedCells(NamedTuple):
+    """Cells with their weights in the alias table. All three weights are held as floats."""
+
     cells: Cells
-    weight: Array  # each cell's mass, in units of 1 / TOTAL of the table's
-    core: Array  # the squeeze's part of that, rounded down to whole units
-    cap: Array  # whole units that bring the core up to at least the weight
+    weight: Array  # (cells,): the envelope's mass, in units of 1 / TOTAL of the table's
+    core: Array  # (cells,): the squeeze's part of that, rounded down to whole units
+    cap: Array  # (cells,): whole units that bring the core up to at least the weight
 
 
-class Roofs(Struct):
-    records: PackedRows  # of Weighed
-    tolerance: Array  # a violation up to this size, beyond the usual allowance, is only rounding
-    violation: Cause = static()
+class PackedWeightedCells(Struct):
+    """The weighted cells, packed for reading at random, and how to treat a violated bound."""
 
-    @property
-    def size(self) -> int:
-        return len(self.records)
+    records: PackedRows  # a `WeightedCells` record for each cell
+    tolerance: Array  # (): a violation up to this size, beyond the usual allowance, is rounding
+    violation: Cause = static()  # what a larger violation is reported as
 
 
-class _Proposed(NamedTuple):
-    entry: Array
-    points: Array  # and after them, if they differ, the draws that they round to
-    level: Array  # uniform, for the accept test
+class _CellProposals(NamedTuple):
+    """A batch of proposals that have not yet been tested."""
+
+    entry: Array  # (lanes,): the entry of the alias table, which lists all cores and then all caps
+    points: Array  # (lanes, ...), followed by as many rounded copies if `is_rounded`
+    uniform: Array  # (lanes,): for the accept test
 
 
 def attempt(
     target: Target,
-    roofs: Roofs,
+    packed: PackedWeightedCells,
     alias: Alias,
     source: HashKey,
     counters: Array,
-    checks_cores: Any = False,
+    checks_cores: bool = False,
 ) -> Attempts:
-    """One for each column of `counters`, whose three rows are those of `RandomWords`."""
-    proposed = _propose(target.frame, roofs, alias, source, counters)
+    """Make and test one proposal for each column of `counters`.
+
+    `counters`, (3, lanes), holds the low word of the row, the attempt's number and the row's high
+    word. With `checks_cores`, points from cores are checked against the bounds too.
+
+    Only the density's evaluation sees the user's function, so the other two steps are compiled once
+    for all targets of one shape.
+    """
+    proposed = _propose(target.frame, packed, alias, source, counters)
     values = target.values(proposed.points)
-    judged = _judge(target.frame, roofs, proposed, values, jnp.asarray(checks_cores, bool))
+    judged = _judge(target.frame, packed, proposed, values, jnp.asarray(checks_cores, bool))
     ratio, accepted, evaluated, draws = judged.unpack()
-    return Attempts(ratio_fault(draws, ratio, roofs.violation), accepted, evaluated)
+    return Attempts(ratio_fault(draws, ratio, packed.violation), accepted, evaluated)
 
 
-def audit(target: Target, roofs: Roofs, alias: Alias) -> Fault:
-    """Check points spread like the draws against both bounds, since sampling checks so few."""
+def audit(target: Target, packed: PackedWeightedCells, alias: Alias) -> Fault:
+    """Check a fixed batch of proposals against both bounds, since sampling checks so few."""
     zero, counters = jnp.uint32(0), jnp.tile(jnp.arange(SMALL_POOL, dtype=jnp.uint32), (3, 1))
-    faults = attempt(target, roofs, alias, HashKey(zero, zero), counters, True).fault
+    faults = attempt(target, packed, alias, HashKey(zero, zero), counters, True).fault
     return take(faults, fold(first(faults.found), total(faults.found))[0])
 
 
 @xla_kernel_compiled_once
 def _propose(
-    target: Target, roofs: Roofs, alias: Alias, source: HashKey, counters: Array
-) -> _Proposed:
-    words, size = RandomWords(source, *counters), roofs.size
+    target: Target, packed: PackedWeightedCells, alias: Alias, source: HashKey, counters: Array
+) -> _CellProposals:
+    """Pick an entry of the alias table for each lane, and draw a point in its cell."""
+    words, size = RandomWords(source, *counters), len(packed.records)
     entry = fenced(alias.pick)(words.bits())
-    points = fenced(_draw)(target, roofs.records.take(entry & (size - 1)).cells, words)
+    points = fenced(_draw)(target, packed.records.take(entry & (size - 1)).cells, words)
     if is_rounded(target):
         points = jnp.concatenate([points, widened(fenced(target.as_drawn)(points))])
-    return _Proposed(entry, points, words.uniform())
+    return _CellProposals(entry, points, words.uniform())
 
 
 def _draw(target: Target, cells: Cells, words: RandomWords) -> Array:
@@ -92,28 +110,41 @@ def _draw(target: Target, cells: Cells, words: RandomWords) -> Array:
 
 
 def is_rounded(target: Target) -> bool:
+    """Whether points are made in float64 and then rounded to float32 draws."""
     return target.is_widened and is_float(target.point)
 
 
 @xla_kernel_compiled_once
 @fenced
 def _judge(
-    target: Target, roofs: Roofs, proposed: _Proposed, values: Array, checks_cores: Array
+    target: Target,
+    packed: PackedWeightedCells,
+    proposed: _CellProposals,
+    values: Array,
+    checks_cores: Array,
 ) -> Packed:
-    """The log ratio, whether each is accepted and was evaluated, and the draws."""
-    count, size = len(proposed.entry), roofs.size
-    cells, weight, core, cap = roofs.records.take(proposed.entry & (size - 1))
+    """Test the proposals, given the log-density `values` at their points.
+
+    Return, packed, each lane's log ratio, whether it is accepted, whether it counts as an
+    evaluation, and its draw.
+    """
+    count, size = len(proposed.entry), len(packed.records)
+    cells, weight, core, cap = packed.records.take(proposed.entry & (size - 1))
     in_core, points = proposed.entry < size, proposed.points[:count]
     evaluated = (~in_core | checks_cores) & (cells.kind != CellKind.ATOM.value)
-    ratio = jnp.where(evaluated, log_ratios(cells, points, values[:count], roofs.tolerance), 0)
-    accepted = in_core | (proposed.level * cap <= weight * jnp.exp(ratio) - core)
+    ratio = jnp.where(evaluated, log_ratios(cells, points, values[:count], packed.tolerance), 0)
+    accepted = in_core | (proposed.uniform * cap <= weight * jnp.exp(ratio) - core)
     if is_rounded(target):
         points = on_the_support(target, points, values[count:])
     return Packed.of((ratio, accepted, evaluated, target.with_whole_numbers(points)))
 
 
 def on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:
-    """Each point rounded to a neighbour at which the density is finite."""
+    """Round each point to the draws' dtype, avoiding a float at which the density is not finite.
+
+    `rounded_values` is the log-density at the nearest float. Where it is not finite, the point goes
+    to the neighbour on its other side. The result is widened again.
+    """
     nearest = fenced(target.as_drawn)(points)
     exact = widened(nearest)
     beyond = jnp.where(points > exact, jnp.inf, jnp.where(points < exact, -jnp.inf, exact))
@@ -121,8 +152,12 @@ def on_the_support(target: Target, points: Array, rounded_values: Array) -> Arra
     return widened(tree_where(jnp.isfinite(rounded_values), nearest, other))
 
 
-def log_ratios(cells: Cells, points: Array, value: Array, tolerance: Any) -> Array:
-    """log(target / roof), or how far the target is below the squeeze if it is."""
+def log_ratios(cells: Cells, points: Array, value: Array, tolerance: Numeric) -> Array:
+    """Return log(density / envelope) at one point in each cell, given the log-density `value`.
+
+    A positive result means that a bound is violated by more than rounding. It is then the excess
+    over the envelope, or the shortfall below the squeeze.
+    """
     height = cells.top - cells.descent(points.reshape(cells.low.shape))
     ratio = log_ratio(value, height)
     ratio = jnp.where(ratio <= tolerance, jnp.minimum(ratio, 0), ratio)

@@ -1,6 +1,10 @@
-"""An eager run under a cell table: the dense pass, and then the rows that it left open."""
+"""An eager run under a cell table, which gives the same draws as `CellTable.fill`.
 
-from collections.abc import Callable
+The dense pass writes the first attempts into a NumPy array, on every core. The host collects the
+rows that it left blank, and settles them with full attempts in batches of a few fixed sizes.
+"""
+
+import functools
 
 import numpy as np
 from jax import Array
@@ -12,7 +16,7 @@ from jaxreject._engine.outcome import Request
 from jaxreject._engine.progress import Bar
 from jaxreject._engine.queue import Attempts
 from jaxreject._envelopes.cells.drawing.alias import Alias
-from jaxreject._envelopes.cells.drawing.attempts import SMALL_POOL, Roofs, attempt
+from jaxreject._envelopes.cells.drawing.attempts import SMALL_POOL, PackedWeightedCells, attempt
 from jaxreject._envelopes.cells.drawing.dense_pass import dense_pass
 from jaxreject._envelopes.cells.drawing.first_attempt import FirstAttemptTable, is_blank
 from jaxreject._jax.arrays import power_of_two_above
@@ -21,29 +25,39 @@ from jaxreject._jax.eager.threads import on_every_core
 from jaxreject._jax.random import HashKey
 from jaxreject._jax.x64.bridge import from_raw_bits
 
-_GROUP = 1 << 11
-_MOST_WAITING = 1 << 14
-# The queue's pool, for up to so many open rows. The first was compiled with the table.
+_GROUP_ROWS = 1 << 11  # rows that are searched for a blank by one minimum
+_MOST_WAITING = 1 << 14  # blank rows that may collect before they are settled
+# Pairs of the most blank rows expected and the attempts to make at once. The first size was
+# compiled when the table was audited.
 _POOLS = ((1 << 8, SMALL_POOL), (1 << 13, 1 << 10), (np.inf, 1 << 14))
-_POOL_OPERATIONS = 1 << 24
+_POOL_OPERATIONS = 1 << 24  # roughly the most scalar operations in one batch of attempts
 
 
 def fill_rows_on_host(
     target: Target,
-    roofs: Roofs,
-    shortcut: FirstAttemptTable,
-    open_share: float,
+    packed: PackedWeightedCells,
+    first_attempts: FirstAttemptTable,
+    blank_share: float,
     request: Request,
     bar: Bar,
     filled: HostOutput,
 ) -> None:
-    """Fill the rows from `filled.accepted` on."""
-    dense, start = dense_pass(shortcut, request.rows), request.first_row
+    """Fill the rows of `filled` from `filled.accepted` on, or stop at a fault.
+
+    `blank_share` is the expected share of first attempts that are blank.
+    """
+    dense, start = dense_pass(first_attempts, request.rows), request.first_row
 
     def make(rows: range) -> tuple[slice, np.ndarray, Array]:
         part = slice(rows.start - start, rows.stop - start)
-        source = dense.write(filled.samples[part], shortcut, request.key, rows.start)
-        return part, _blank_rows(filled.samples[part], open_share) + part.start, source
+        source = dense.write(filled.samples[part], first_attempts, request.key, rows.start)
+        return part, _blank_rows(filled.samples[part], blank_share) + part.start, source
+
+    def retry(source: Array, rows: np.ndarray, numbers: np.ndarray) -> Attempts:
+        places = rows.astype(np.int64) + start
+        counters = np.stack([places, numbers, places >> 32]).astype(np.uint32)
+        alias = first_attempts.alias
+        return from_raw_bits(_interpreted_attempt(target, packed, alias, source, counters))
 
     calls = dense.calls(start + filled.accepted, start + request.rows)
     waiting = np.zeros(0, np.intp)
@@ -52,10 +66,8 @@ def fill_rows_on_host(
         filled.count(settled, settled, 0)
         waiting = np.concatenate([waiting, blanks])
         if len(waiting) > (0 if part.stop == request.rows else _MOST_WAITING):
-            run = _attempts(target, roofs, shortcut.alias, source, start)
-            settle_on_host(
-                run, filled, waiting, (SMALL_POOL, _pool(target, request.rows * open_share))
-            )
+            pools = SMALL_POOL, _pool_size(target, request.rows * blank_share)
+            settle_on_host(functools.partial(retry, source), filled, waiting, pools)
             waiting = waiting[:0]
         bar.update(filled.accepted - before)
         if filled.fault is not None:
@@ -63,34 +75,32 @@ def fill_rows_on_host(
 
 
 def _blank_rows(draws: np.ndarray, share: float) -> np.ndarray:
-    """Where blanks are rare, the least of a group shows them several times as fast as a mask."""
-    whole = len(draws) - len(draws) % _GROUP
-    if not whole or share * _GROUP > 0.25:
+    """Return the indices of the blank rows, whose expected share is `share`.
+
+    A group's minimum is blank if any of its rows is. Where blanks are rare, searching only such
+    groups is several times as fast as making a mask of all the rows.
+    """
+    whole = len(draws) - len(draws) % _GROUP_ROWS
+    if not whole or share * _GROUP_ROWS > 0.25:
         return is_blank(draws).nonzero()[0]
-    groups = draws[:whole].reshape(whole // _GROUP, -1)
+    groups = draws[:whole].reshape(whole // _GROUP_ROWS, -1)
     marked = is_blank(groups.min(axis=1)).nonzero()[0]
     places = is_blank(groups[marked].reshape(-1, *draws.shape[1:])).nonzero()[0]
     last = is_blank(draws[whole:]).nonzero()[0]
-    return np.concatenate([marked[places // _GROUP] * _GROUP + places % _GROUP, whole + last])
+    return np.concatenate(
+        [marked[places // _GROUP_ROWS] * _GROUP_ROWS + places % _GROUP_ROWS, whole + last]
+    )
 
 
-def _attempts(
-    target: Target, roofs: Roofs, alias: Alias, source: Array, first_row: int
-) -> Callable[[np.ndarray, np.ndarray], Attempts]:
-    def run(rows: np.ndarray, numbers: np.ndarray) -> Attempts:
-        places = rows.astype(np.int64) + first_row
-        counters = np.stack([places, numbers, places >> 32]).astype(np.uint32)
-        return from_raw_bits(_attempt(target, roofs, alias, source, counters))
-
-    return run
-
-
-def _pool(target: Target, open_rows: float) -> int:
-    wanted = next(pool for most, pool in _POOLS if open_rows <= most)
+def _pool_size(target: Target, blank_rows: float) -> int:
+    """How many attempts to make at once, in a run that expects this many blank rows."""
+    wanted = next(pool for most, pool in _POOLS if blank_rows <= most)
     affordable = power_of_two_above(_POOL_OPERATIONS / target.cost_per_point)
     return max(min(wanted, affordable), SMALL_POOL)
 
 
 @interpreted
-def _attempt(target: Target, roofs: Roofs, alias: Alias, key: Array, counters: Array) -> Attempts:
-    return attempt(target, roofs, alias, HashKey(key[0], key[1]), counters)
+def _interpreted_attempt(
+    target: Target, packed: PackedWeightedCells, alias: Alias, key: Array, counters: Array
+) -> Attempts:
+    return attempt(target, packed, alias, HashKey(key[0], key[1]), counters)

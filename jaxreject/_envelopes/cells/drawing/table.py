@@ -1,13 +1,23 @@
-"""Sampling from a fixed set of cells.
+"""`CellTable`, the envelope that draws from a fixed set of cells.
 
-Each cell has two entries in an alias table: its *core*, the mass under the squeeze, and its *cap*,
-the rest. A proposal from a core is a draw at once. One dense pass writes those for every row, and
-the queue settles the few rows that met a cap.
+Plain rejection would pick a cell, draw a point in it and test the point. But the squeeze is a
+constant multiple of the cell's envelope, so whether a proposal falls under it can be decided before
+the point is drawn. Each cell therefore has two entries in an alias table: its *core*, the mass
+under the squeeze, and its *cap*, the rest. A point from a core is a draw at once, and only a point
+from a cap needs the density. Where the bounds are tight, caps are rare.
+
+So a run has two steps. One *dense pass* makes the first attempt of every row and writes it in place
+(`first_attempt.py`). The queue of `_engine/queue.py` then retries the few rows that were left blank
+(`attempts.py`). Row i takes the first accepted of its own attempts 0, 1, 2..., whose random words
+depend only on the key, i and the attempt's number. So no draw depends on how the work is batched.
+
+The weights are rounded to integers, cores down and whole cells up. That lowers the squeeze and
+raises the envelope slightly, and the accept test allows for both, so it adds no bias.
 """
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +34,16 @@ from jaxreject._engine.progress import Bar
 from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, settle
 from jaxreject._envelopes.base import Breakpoints, Envelope
 from jaxreject._envelopes.cells.drawing.alias import TOTAL, build_alias
-from jaxreject._envelopes.cells.drawing.attempts import Roofs, WeightedCells, attempt, audit
+from jaxreject._envelopes.cells.drawing.attempts import (
+    PackedWeightedCells,
+    WeightedCells,
+    attempt,
+    audit,
+)
 from jaxreject._envelopes.cells.drawing.first_attempt import FirstAttemptTable, is_blank
 from jaxreject._envelopes.cells.drawing.on_host import fill_rows_on_host
 from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import invalid_points, power_of_two_above, tree_where
 from jaxreject._jax.pytrees import static
 from jaxreject._jax.random import RandomWords
@@ -38,26 +54,29 @@ from jaxreject._jax.xla.packing import PackedRows
 from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault, Guarantee
 
-# Numbers made in one step of the dense pass: what a CPU's cache holds, or what keeps a chip busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 1 << 17, 1 << 22
-_HEADROOM = 32  # epsilons, for rounding in the sum of the shares
-_POOL_OPERATIONS = 1 << 21
+# Numbers made in one step of the dense pass.
+_CPU_CHUNK = 1 << 17  # what a CPU's cache holds
+_ACCELERATOR_CHUNK = 1 << 22  # what keeps an accelerator busy
+_HEADROOM_EPSILONS = 32  # kept free of the total weight, for rounding in the sum of the masses
+_POOL_OPERATIONS = 1 << 21  # roughly the most scalar operations in one step of the queue on a CPU
 
 
 class CellTable(Envelope):
-    roofs: Roofs
-    shortcut: FirstAttemptTable
-    log_mass: Array
-    rates: Array  # of acceptance, and of proposals that the shortcut leaves open
-    fault: Fault
+    """Cells, with the tables for drawing from them. `make_table` builds one."""
+
+    packed: PackedWeightedCells  # what a full attempt reads
+    first_attempts: FirstAttemptTable  # what the dense pass reads, the alias table included
+    log_mass: Array  # (): of the envelope, with its weights rounded up
+    rates: Array  # (2,), float32: the acceptance rate, and the share of blank first attempts
+    fault: Fault  # any that was found while building
     guarantee: Guarantee = static()
 
     has_breakpoints: ClassVar[bool] = True
 
     @property
     def cells(self) -> Cells:
-        """In no particular order. A free slot has `top` = -inf."""
-        return self.roofs.records.unpack().cells
+        """The cells, in no particular order. An unused one has `top` = -inf."""
+        return self.packed.records.unpack().cells
 
     @property
     def acceptance_rate(self) -> Array:
@@ -67,11 +86,15 @@ class CellTable(Envelope):
         return "cells"
 
     def audited(self, target: Target) -> "CellTable":
-        fault = self.fault.otherwise(audit(target, self.roofs, self.shortcut.alias))
+        """Return the table with any fault that a trial batch of proposals finds."""
+        fault = self.fault.otherwise(audit(target, self.packed, self.first_attempts.alias))
         return dataclasses.replace(self, fault=fault)
 
     def default_block_size(self, target: Target, n: int) -> int:
-        """The queue's pool. Few scalar rows need it; in several dimensions many do."""
+        """How many rows the queue retries at once. No draw depends on it.
+
+        Few rows of a scalar target need the queue, but in several dimensions many do.
+        """
         share, largest = (1 / 4096, 1024) if target.dimension == 1 else (1 / 16, 4096)
         affordable = power_of_two_above(_POOL_OPERATIONS / target.cost_per_point)
         largest = min(largest, affordable)
@@ -79,21 +102,21 @@ class CellTable(Envelope):
             share, largest = min(8 * share, 1 / 16), 32 * largest
         return max(min(power_of_two_above(n * share), largest), min(power_of_two_above(n), 8))
 
-    def fill(self, target: Target, request: Request, skip: Any = 0) -> Outcome:
-        """The first `skip` rows are left to the caller, and not counted."""
+    def fill(self, target: Target, request: Request, skip: Numeric = 0) -> Outcome:
+        """Draw the requested rows. The first `skip` are left to the caller, and not counted."""
         start, source = request.start, request.source()
 
-        def counters(rows: Array, numbers: Any) -> list[Any]:
+        def counters(rows: Array, numbers: Numeric) -> list[Numeric]:
             row = Count.of(rows) if start is None else start.plus(rows)
             return [row.low, numbers, row.high]
 
         def retry(rows: Array, numbers: Array) -> Attempts:
             stacked = jnp.stack(counters(rows, numbers.astype(jnp.uint32)))
-            return attempt(target, self.roofs, self.shortcut.alias, source, stacked)
+            return attempt(target, self.packed, self.first_attempts.alias, source, stacked)
 
         chunk = _ACCELERATOR_CHUNK if on_accelerator() else _CPU_CHUNK
         samples = in_chunks(
-            lambda rows: self.shortcut.draws(RandomWords(source, *counters(rows, 0))),
+            lambda rows: self.first_attempts.draws(RandomWords(source, *counters(rows, 0))),
             target.drawn,
             request.rows,
             power_of_two_above(chunk / target.dimension),
@@ -106,7 +129,7 @@ class CellTable(Envelope):
         settled = request.rows - skip - pending.total
         tally = Tally.of(settled, settled, fault=self.fault)
         budget = request.max_proposals
-        limit: Any = MOST_REJECTIONS if budget is None else Count.of(0).room_below(budget) | 1
+        limit: Numeric = MOST_REJECTIONS if budget is None else Count.of(0).room_below(budget) | 1
         attempts = None if budget is None else (jnp.arange(request.rows) >= skip).astype(jnp.int32)
         schedule = Schedule(power_of_two_above(request.block_size), 1, 0, limit, budget)
         output, end = settle(
@@ -124,23 +147,26 @@ class CellTable(Envelope):
         return request.max_proposals is None
 
     def fill_on_host(self, target: Target, request: Request, bar: Bar) -> HostOutput:
-        filled = HostOutput(empty_rows(target.drawn, request.rows), self._on_host[2])
+        *_, log_mass = self._host_values
+        filled = HostOutput(empty_rows(target.drawn, request.rows), log_mass)
         return self.finish_on_host(target, request, bar, filled)
 
     def finish_on_host(
         self, target: Target, request: Request, bar: Bar, filled: HostOutput
     ) -> HostOutput:
         """Make the rows that `filled` still lacks."""
-        is_faulty, open_share, _ = self._on_host
+        is_faulty, blank_share, _ = self._host_values
         if is_faulty:
             filled.fault = self.fault
         else:
-            fill_rows_on_host(target, self.roofs, self.shortcut, open_share, request, bar, filled)
+            fill_rows_on_host(
+                target, self.packed, self.first_attempts, blank_share, request, bar, filled
+            )
         return filled
 
     @functools.cached_property
-    def _on_host(self) -> tuple[bool, float, Any]:
-        """Whether it has a fault, the share that it leaves open, and a copy of its mass."""
+    def _host_values(self) -> tuple[bool, float, Numeric]:
+        """Whether there is a fault, the share of blank first attempts and `log_mass`, read once."""
         cause, rates, log_mass = jax.tree.map(
             np.array, (self.fault.cause, self.rates, self.log_mass)
         )
@@ -167,48 +193,57 @@ def make_table(
     fault: Fault,
     guarantee: Guarantee,
     violation: Cause,
-    tolerance: Any = 0.0,
-    log_normalizer: Any = np.nan,
+    tolerance: Numeric = 0.0,
+    log_normalizer: Numeric = np.nan,
 ) -> CellTable:
-    """The cells number a power of two. `log_normalizer` is an estimate, for the acceptance rate."""
-    weighed, units, log_mass = weigh_cells(cells, fault.found)
-    shortcut = FirstAttemptTable.of(target, cells, build_alias(units))
-    open_share = jnp.sum(jnp.where(shortcut.usable, 0, units), dtype=jnp.uint32) / float(TOTAL)
+    """Build the table for `cells`, whose number must be a power of two.
+
+    Args:
+        fault: Any that was found while making the cells. Sampling will report it.
+        violation: The cause to report if the density is found outside a cell's bounds.
+        tolerance: How far outside them it may be, in the log, beyond the usual rounding.
+        log_normalizer: An estimate for the target, used only for the acceptance rate.
+    """
+    weighted, units, log_mass = weigh_cells(cells, fault.found)
+    first_attempts = FirstAttemptTable.of(target, cells, build_alias(units))
+    is_served = ~is_blank(first_attempts.records)
+    blank_share = jnp.sum(jnp.where(is_served, 0, units), dtype=jnp.uint32) / float(TOTAL)
     rate = jnp.where(fault.found, jnp.nan, jnp.minimum(jnp.exp(log_normalizer - log_mass), 1))
-    rates = jnp.stack([rate, open_share]).astype(jnp.float32)
-    return CellTable(
-        Roofs(PackedRows.of(weighed), jnp.asarray(tolerance, log_mass.dtype), violation),
-        shortcut,
-        log_mass,
-        rates,
-        fault,
-        guarantee,
-    )
+    rates = jnp.stack([rate, blank_share]).astype(jnp.float32)
+    records = PackedRows.of(weighted)
+    packed = PackedWeightedCells(records, jnp.asarray(tolerance, log_mass.dtype), violation)
+    return CellTable(packed, first_attempts, log_mass, rates, fault, guarantee)
 
 
-def weigh_cells(cells: Cells, is_spoiled: Any) -> tuple[WeightedCells, Array, Array]:
-    """Also the whole units of every core and then of every cap, and the log of the mass in all.
+def weigh_cells(cells: Cells, is_faulty: Numeric) -> tuple[WeightedCells, Array, Array]:
+    """Turn the cells' masses into integer weights that sum to `TOTAL`.
 
-    Rounding weights up only raises the roof.
+    Each cell's weight is rounded up, which only raises the envelope, except that a negligible cell
+    gets none. The units left over go to the cap of the heaviest cell, or of the first if
+    `is_faulty`.
+
+    Returns:
+        The weighted cells; the alias table's weights, (2 * cells,), for all cores and then all
+        caps; and the log of the mass that `TOTAL` units stand for.
     """
     log_masses = unfused(Cells.log_mass, cells)
     peak = jnp.max(log_masses)
-    relative = jnp.where(is_spoiled, 0, jnp.exp(log_masses - peak))
-    headroom = _HEADROOM * float(np.finfo(relative.dtype).eps)
+    relative = jnp.where(is_faulty, 0, jnp.exp(log_masses - peak))
+    headroom = _HEADROOM_EPSILONS * float(np.finfo(relative.dtype).eps)
     scale = (TOTAL - len(relative)) * (1 - headroom) / jnp.maximum(jnp.sum(relative), 1)
     # Computed once, so that a cell's weight and its whole units cannot round apart.
     weight = materialize(relative * scale)
-    alive = weight > scale * np.exp(NEGLIGIBLE).item()
-    whole = jnp.where(alive, weight.astype(jnp.uint32) + 1, 0)
+    has_mass = weight > scale * np.exp(NEGLIGIBLE).item()
+    whole = jnp.where(has_mass, weight.astype(jnp.uint32) + 1, 0)
     core = jnp.where(weight >= 1, weight * jnp.exp(-cells.gap), 0).astype(jnp.uint32)
-    assigned, heaviest = fold(total(whole), first((log_masses == peak) | is_spoiled))
-    slack = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL) - assigned, 0)
-    cap = whole - core + slack
-    weighed = WeightedCells(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
-    return weighed, jnp.concatenate([core, cap]), peak + jnp.log(float(TOTAL) / scale)
+    assigned, heaviest = fold(total(whole), first((log_masses == peak) | is_faulty))
+    leftover = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL) - assigned, 0)
+    cap = whole - core + leftover
+    weighted = WeightedCells(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
+    return weighted, jnp.concatenate([core, cap]), peak + jnp.log(float(TOTAL) / scale)
 
 
-def _within_budget(output: QueueOutput, tally: Tally, budget: Count, skip: Any) -> Outcome:
+def _within_budget(output: QueueOutput, tally: Tally, budget: Count, skip: Numeric) -> Outcome:
     """Keep the rows that a sampler working in order would have finished within the budget.
 
     Dropping just the unfinished rows would favour draws from the cores.
@@ -216,6 +251,7 @@ def _within_budget(output: QueueOutput, tally: Tally, budget: Count, skip: Any) 
     assert output.attempts is not None
     rows = jnp.arange(len(output.attempts), dtype=jnp.int32)
     cost = jnp.maximum(output.attempts, 0).astype(jnp.uint32)
+    # A running total in two words: the high one counts the times that the low one wrapped round.
     low = jnp.cumsum(cost, dtype=jnp.uint32)
     spent = Count(jnp.cumsum(low < cost, dtype=jnp.uint32), low)
     unaffordable = (budget.room_below(spent) > 0) | (is_blank(output.samples) & (rows >= skip))

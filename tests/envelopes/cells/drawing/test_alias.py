@@ -1,3 +1,5 @@
+"""The alias table is exact: every unit of weight goes to its own entry."""
+
 import jax
 import numpy as np
 import pytest
