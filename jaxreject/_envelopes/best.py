@@ -1,9 +1,16 @@
-"""Several envelopes for one target, when which is best will be known only once they are built."""
+"""Keeping the best of several envelopes, when their quality is known only once they are built.
+
+The candidates are built in turn, until one has no fault and accepts often enough. An eager build
+simply drops the losers. Under a trace the winner is not known, and the result must have one pytree
+structure whatever happens. So each further build runs under a `cond`, and `BetterOfTwo` holds both
+envelopes with a flag that says which to use. Both ways give the same draws.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +26,13 @@ from jaxreject._jax.tracing.ahead import is_staged
 from jaxreject._jax.xla.loops import cond
 from jaxreject._status import Cause, Guarantee
 
+# An envelope with an `acceptance_rate` and, unless it is a `BetterOfTwo`, a `fault`.
+ProvedEnvelope: TypeAlias = Any
+# Builds one candidate, and measures what the user may need to be warned of.
+Builder = Callable[[], tuple[ProvedEnvelope, WarningFigures]]
+
 # Faults that another kind of envelope might not have.
-_CURABLE = (
+_CURABLE_CAUSES = (
     Cause.UNBOUNDED_CELL,
     Cause.WIDE_BOUNDS,
     Cause.TOO_FEW_CELLS,
@@ -34,12 +46,12 @@ _CURABLE = (
 )
 
 
-class Either(Envelope):
-    """What a trace makes. An eager build keeps only the better one, which gives the same draws."""
+class BetterOfTwo(Envelope):
+    """Two proved envelopes, of which a flag that may be traced selects one."""
 
-    first: Any
-    second: Any
-    takes_second: Array
+    first: ProvedEnvelope
+    second: ProvedEnvelope
+    takes_second: Array  # (): whether `second` is the better one
 
     guarantee = Guarantee.PROVED  # type: ignore[assignment]
 
@@ -57,16 +69,15 @@ class Either(Envelope):
         return (self.second if self.takes_second else self.first).describe()
 
     def default_block_size(self, target: Target, n: int) -> int:
-        """That of a kind whose draws depend on it."""
-        return (self.second if self.first.has_breakpoints else self.first).default_block_size(
-            target, n
-        )
+        """Ask a kind other than cells, since draws from cells do not depend on the block size."""
+        envelope = self.second if self.first.has_breakpoints else self.first
+        return envelope.default_block_size(target, n)
 
     def boxes(self) -> tuple[Array, Array, Array] | None:
         return self.first.boxes()
 
     def traced(self, key: Array, block_size: int) -> Envelope:
-        """Once the choice is known, only the better one is compiled."""
+        """Return only the better envelope once the flag is known, so that only it is compiled."""
         if is_traced(self.takes_second):
             return self
         return (self.second if self.takes_second else self.first).traced(key, block_size)
@@ -74,6 +85,7 @@ class Either(Envelope):
     def fill(self, target: Target, request: Request) -> Outcome:
         def fill(envelope: Envelope) -> Outcome:
             outcome = envelope.fill(target, request)
+            # The kinds report a fault's point in different dtypes, and the branches must agree.
             fault = outcome.tally.fault
             fault = fault._replace(point=fault.point.astype(target.point.dtype))
             return outcome._replace(tally=outcome.tally._replace(fault=fault))
@@ -82,38 +94,42 @@ class Either(Envelope):
 
 
 def best_of(
-    builders: Iterator[Callable[[], Any]], good_rate: float
-) -> tuple[Any, WarningFigures | None]:
-    """Build in turn until one is good enough. If all fail, the first one's fault stands.
+    candidates: Iterable[Builder], good_rate: float
+) -> tuple[ProvedEnvelope, WarningFigures | None]:
+    """Build candidates until one accepts at `good_rate`, and return the best with its figures.
 
-    One built ahead for a program has the structure of one built in it, so a `scan` can carry both.
-    The doubts are None if it failed, or if the build is part of a program.
+    A fault that no other kind could cure also ends the search. If all fail, the first one's fault
+    stands. The figures are None after a failure, or if the build is part of a program.
+
+    An envelope that is built ahead of a program has the structure of one built inside it, so that a
+    `scan` can carry either.
     """
-    best, doubts = next(builders)()
+    builders = iter(candidates)
+    best, figures = next(builders)()
     cause = best.fault.cause
     while True:
-        xp: Any = jnp if is_traced(cause) else np
+        xp: ModuleType = jnp if is_traced(cause) else np
         cause, rate = xp.asarray(cause), xp.asarray(best.acceptance_rate)
-        is_wanted = xp.isin(cause, np.array(_CURABLE)) | (rate < good_rate)
+        wants_another = xp.isin(cause, np.array(_CURABLE_CAUSES)) | (rate < good_rate)
         keeps_both = xp is jnp or is_staged()
-        if not (keeps_both or is_wanted) or (build := next(builders, None)) is None:
-            return best, None if keeps_both or cause else doubts
-        skip = functools.partial(_unbuilt, build)
+        if not (keeps_both or wants_another) or (build := next(builders, None)) is None:
+            return best, None if keeps_both or cause else figures
+        skip = functools.partial(_placeholder, build)
         if xp is jnp:
-            other, its_doubts = cond(is_wanted, build, skip)
+            other, other_figures = cond(wants_another, build, skip)
         else:
-            other, its_doubts = build() if is_wanted else skip()
-        its_cause, its_rate = xp.asarray(other.fault.cause), xp.asarray(other.acceptance_rate)
-        is_better = (its_cause == 0) & ~(rate >= its_rate)
-        is_better &= is_wanted
+            other, other_figures = build() if wants_another else skip()
+        other_cause, other_rate = xp.asarray(other.fault.cause), xp.asarray(other.acceptance_rate)
+        is_better = (other_cause == 0) & ~(rate >= other_rate) & wants_another
         cause = xp.where(is_better, 0, cause)
         if keeps_both:
-            best = Either(best, other, is_better)
+            best = BetterOfTwo(best, other, is_better)
         elif is_better:
-            best, doubts = other, its_doubts
+            best, figures = other, other_figures
 
 
-def _unbuilt(build: Callable[[], Any]) -> Any:
-    envelope, doubts = tree_zeros(jax.eval_shape(build))
+def _placeholder(build: Builder) -> tuple[ProvedEnvelope, WarningFigures]:
+    """Stand in for a build that is skipped: zeros of its shapes, with a fault so that it loses."""
+    envelope, figures = tree_zeros(jax.eval_shape(build))
     fault = envelope.fault._replace(cause=jnp.int32(Cause.NO_MASS))
-    return dataclasses.replace(envelope, fault=fault), doubts
+    return dataclasses.replace(envelope, fault=fault), figures

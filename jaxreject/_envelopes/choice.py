@@ -1,19 +1,23 @@
-"""Which proved envelopes suit a target, best first.
+"""Which proved envelopes `from_density` tries for a target, and in what order.
 
-Cells serve a few dimensions. In more, the density must be a quadratic or a sum of narrow terms. If
-none of them serves, the same study of the formula tells the user what ties the coordinates.
+Cells serve any density in a few dimensions, but the number needed grows exponentially. In more
+dimensions the log-density must be a quadratic, which gives a truncated normal, or a sum of terms
+that each involve few coordinates, which gives a product of tables. `best_of` builds the candidates.
+If none serves, the same analysis of the formula tells the user what ties the coordinates together.
+
+Throughout, `most_values` is the most values that a discrete coordinate can take, or None if that is
+unknown or the point is real.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jax import Array
 
 from jaxreject._density.target import Target
-from jaxreject._envelopes.best import best_of
+from jaxreject._envelopes.best import Builder, ProvedEnvelope, best_of
 from jaxreject._envelopes.cells.search.build import prove_envelope
 from jaxreject._envelopes.cells.search.refinement import (
     FEW_DIMENSIONS,
@@ -31,47 +35,50 @@ from jaxreject._result import SamplingError
 from jaxreject._result.messages import other_method
 from jaxreject._status import Cause
 
-Builder = Callable[[], Any]
-
-_MOST_COORDINATES, _MOST_DENSE = 20_000, 2_000
-_MOST_ENTRIES = 26_000_000  # about 30 bytes each while building, and 12 after
-# By the size of the largest clique: the cells for each coordinate in a large model, and in a small
-# one.
-_CELLS = {1: (512, 1024), 2: (160, 320), 3: (40, 64)}
-_CHEAP_ENTRIES = 700_000
-_FEWEST_CELLS = 24
-_MANY_TERMS = 16
-_LOOSE_CELLS = (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL, Cause.WIDE_BOUNDS, Cause.SLANTED_POLE)
-_OWN_CELLS = 6  # up to this dimension, `max_cells` asks for cells in the whole space
+_MOST_COORDINATES = 20_000  # in a point
+_MOST_NORMAL_COORDINATES = 2_000  # for a truncated normal, whose matrices are dense
+# Entries in all the tables of a sum of terms. Each takes about 30 bytes while building, 12 after.
+_MOST_ENTRIES = 26_000_000
+# By default the tables have about this many entries, as far as `_CELLS_BY_WIDTH` allows.
+_USUAL_ENTRIES = 700_000
+# By the size of the largest clique: the default cells per coordinate in a large and a small model.
+_CELLS_BY_WIDTH = {1: (512, 1024), 2: (160, 320), 3: (40, 64)}
+_FEWEST_CELLS = 24  # per coordinate; if fewer fit in the tables, a sum of terms is not tried
+_MANY_TERMS = 16  # from this many terms that tie every coordinate, a refusal blames their number
+# Faults of cells that the density's structure may explain.
+_LOOSE_CAUSES = (Cause.TOO_FEW_CELLS, Cause.UNBOUNDED_CELL, Cause.WIDE_BOUNDS, Cause.SLANTED_POLE)
+# Up to this dimension `max_cells` asks for cells in the whole space, and no other kind is tried.
+_MOST_DIMENSIONS_FOR_MAX_CELLS = 6
 
 
 @cached_by_value
-def prove(target: Target, max_cells: int | None, values: int | None) -> Any:
-    """The best envelope. `values` is the most that a discrete coordinate can take, if known."""
-    builders, good_rate = _candidates(target, max_cells, values)
-    envelope, doubts = best_of(iter(builders), good_rate)
-    if doubts is not None:
-        warn_if_marginal(target, doubts, envelope.acceptance_rate)
+def prove(target: Target, max_cells: int | None, most_values: int | None) -> ProvedEnvelope:
+    """Build the best proved envelope for the target, and warn if the verdict on it is marginal."""
+    envelope, figures = best_of(*_candidates(target, max_cells, most_values))
+    if figures is not None:
+        warn_if_marginal(target, figures, envelope.acceptance_rate)
     return envelope
 
 
-def raise_if_coupled(target: Target, cause: Array, values: int | None) -> None:
-    """Where the default number of cells was too loose, the density's structure may show why."""
-    is_loose = int(np.asarray(cause)) in _LOOSE_CELLS and target.dimension > 1
-    if is_loose and (obstacle := _obstacle(target, values)):
+def raise_if_coupled(target: Target, cause: Array, most_values: int | None) -> None:
+    """If cells failed by loose bounds and the density's structure shows why, raise with that.
+
+    It is for builds with the default number of cells.
+    """
+    is_loose = int(np.asarray(cause)) in _LOOSE_CAUSES and target.dimension > 1
+    if is_loose and (obstacle := _explain_obstacle(target, most_values)):
         raise SamplingError(f"NO_ENVELOPE: the bounds on log_density stay too wide. {obstacle}")
 
 
 def _candidates(
-    target: Target, max_cells: int | None, values: int | None
+    target: Target, max_cells: int | None, most_values: int | None
 ) -> tuple[Iterable[Builder], float]:
-    """How to build each, and the rate at which to look no further."""
+    """Return the builders in the order to try them, and the acceptance rate at which to stop."""
     size = target.dimension
-    whole = functools.partial(
-        prove_envelope, target, capacity=max_cells or default_capacity(target)
-    )
-    if size < 2 or (max_cells and size <= _OWN_CELLS):
-        return [whole], 0
+    capacity = max_cells or default_capacity(target)
+    cells = functools.partial(prove_envelope, target, capacity=capacity)
+    if size < 2 or (max_cells and size <= _MOST_DIMENSIONS_FOR_MAX_CELLS):
+        return [cells], 0
     if size > _MOST_COORDINATES:
         raise SamplingError(
             f"NO_ENVELOPE: the point has {size:,} coordinates, and from_density takes at most "
@@ -79,57 +86,59 @@ def _candidates(
         )
     if size <= 3:  # cells accept nearly all here, and seldom need the density
 
-        def builders() -> Iterator[Builder]:
-            yield whole
-            yield from itertools.chain(*_structured(target, max_cells, values))
+        def builders() -> Iterator[Builder]:  # lazy, so the structure is found only if needed
+            yield cells
+            yield from itertools.chain(*_structured_builders(target, max_cells, most_values))
 
         return builders(), 0.5
-    normal, product = _structured(target, max_cells, values)
+    normal, product = _structured_builders(target, max_cells, most_values)
     if size <= FEW_DIMENSIONS:
-        return [*normal, *product, whole], 0.8
+        return [*normal, *product, cells], 0.8
     if product or normal:
         return [*product, *normal], 0.3
     if can_refine(target) or max_cells:
-        return [whole], 0
-    obstacle = _obstacle(target, values)
+        return [cells], 0
+    obstacle = _explain_obstacle(target, most_values)
     raise SamplingError(
         f"NO_ENVELOPE: no envelope can be proved in {size:,} dimensions. {obstacle}"
     )
 
 
-def _structured(
-    target: Target, max_cells: int | None, values: int | None
+def _structured_builders(
+    target: Target, max_cells: int | None, most_values: int | None
 ) -> tuple[list[Builder], list[Builder]]:
-    """How to build a tilted normal and a product of tables, where each applies."""
+    """Return builders for a truncated normal and a product of tables, as lists of one or none."""
     structure, size = find_structure(target), target.dimension
     normal: list[Builder] = []
-    if structure.is_quadratic and is_float(target.point) and size <= _MOST_DENSE:
+    if structure.is_quadratic and is_float(target.point) and size <= _MOST_NORMAL_COORDINATES:
         normal = [functools.partial(tilt_normal, target)]
     graph = structure.graph
     if isinstance(graph, CoupledCoordinates) or graph.width == size:
         return normal, []
-    cells = _cells_per_axis(graph, max_cells, values)
+    cells = _cells_per_axis(graph, max_cells, most_values)
     product = functools.partial(prove_product, target, indices=structure.indices, cells=cells)
     return normal, [product] if cells else []
 
 
-def _cells_per_axis(forest: EliminationOrder, max_cells: int | None, values: int | None) -> int:
-    """Zero if the tables would be too large."""
-    size = len(forest.cliques)
-    affordable = int((_MOST_ENTRIES / size) ** (1 / forest.width))
-    if affordable < min(_FEWEST_CELLS, values or _FEWEST_CELLS):
+def _cells_per_axis(order: EliminationOrder, max_cells: int | None, most_values: int | None) -> int:
+    """How many cells each coordinate of a sum of terms gets, or 0 if the tables would not fit."""
+    size = len(order.cliques)
+    affordable = int((_MOST_ENTRIES / size) ** (1 / order.width))
+    if affordable < min(_FEWEST_CELLS, most_values or _FEWEST_CELLS):
         return 0
-    usual = int(np.clip((_CHEAP_ENTRIES / size) ** (1 / forest.width), *_CELLS[forest.width]))
-    return max(min(max_cells or usual, values or affordable, affordable), 2)
+    usual = int(
+        np.clip((_USUAL_ENTRIES / size) ** (1 / order.width), *_CELLS_BY_WIDTH[order.width])
+    )
+    return max(min(max_cells or usual, most_values or affordable, affordable), 2)
 
 
-def _obstacle(target: Target, values: int | None) -> str:
-    """What in the density's structure keeps it from a good envelope, and the remedy. Or nothing."""
+def _explain_obstacle(target: Target, most_values: int | None) -> str:
+    """Say what in the density's structure prevents a good envelope, and the remedy, if known."""
     structure = find_structure(target)
     graph, ties = structure.graph, structure.ties
     other = other_method(is_float(target.point) and not target.is_whole)
     if isinstance(graph, EliminationOrder):
-        if not _cells_per_axis(graph, None, values):
+        if not _cells_per_axis(graph, None, most_values):
             return (
                 f"The density is {graph.description}, but its tables would pass the limit of "
                 f"{_MOST_ENTRIES:,} entries. Use fewer coordinates, or MCMC."

@@ -1,4 +1,4 @@
-"""A new kind of envelope needs only the protocol: here, a flat lid over an interval."""
+"""A complete example of a new kind of envelope, which needs only the interface of `Envelope`."""
 
 import dataclasses
 from typing import ClassVar
@@ -22,10 +22,12 @@ from jaxreject._status import Cause, Fault
 from tests.checks import DRAWS, assert_follows, assert_normalizer
 
 
-class Lid(Envelope):
-    low: jax.Array
-    high: jax.Array
-    log_height: jax.Array
+class FlatEnvelope(Envelope):
+    """A constant upper bound over an interval, so that proposals are uniform."""
+
+    low: jax.Array  # ()
+    high: jax.Array  # ()
+    log_height: jax.Array  # (): at least the log-density anywhere between them
     guarantee: rj.Guarantee = static()
 
     has_breakpoints: ClassVar[bool] = True
@@ -60,8 +62,9 @@ class Lid(Envelope):
 
 
 def toy(power=2.0, log_height=0.0, guarantee=rj.Guarantee.GIVEN):
+    """A sampler for the density x^power on (0, 1), which is Beta(power + 1, 1)."""
     target = make_target(lambda x, a: a * jnp.log(x), jnp.zeros(()), (power,), (0, 1))
-    return rj.Sampler(target, Lid(*np.float32([0, 1, log_height]), guarantee))
+    return rj.Sampler(target, FlatEnvelope(*np.float32([0, 1, log_height]), guarantee))
 
 
 def test_it_samples_streams_and_shards(key):
