@@ -1,11 +1,15 @@
-"""Prove an envelope for a sum of terms that each touch few coordinates.
+"""Build a proved envelope for a sum of terms that each depend on few coordinates.
 
-Each coordinate has its own grid. The terms are bounded on the grids of their own coordinates, and
-the product of those tables is an envelope that can be summed and sampled one coordinate at a time.
-Its own marginals then tell which cells to cut.
+Cells in the whole space grow exponentially in number with its dimension. Here each coordinate has a
+grid of its own. The terms are grouped into cliques of up to three coordinates (`ordering.py`), and
+each clique's terms are bounded on the grids of those coordinates alone, which gives a small table
+(`entries.py`). The sum of the upper bounds is above the log-density, so the product of the tables
+is an envelope. It can be summed (`elimination.py`) and drawn from (`envelope.py`) one coordinate at
+a time. Its own marginals show which cells to split (`grids.py`), and the tables are rebuilt until
+the grids stop changing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,125 +22,114 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.search.survey import FAR_FROM_ORIGIN
 from jaxreject._envelopes.joint import TrialRun
 from jaxreject._envelopes.structure import Indices, find_terms
-from jaxreject._envelopes.sum_of_terms.elimination import Audit, Tables, Traits, audit, sum_up
-from jaxreject._envelopes.sum_of_terms.entries import Axes, Entries, State, bound_entries
-from jaxreject._envelopes.sum_of_terms.envelope import TableProduct, whole_units
-from jaxreject._envelopes.sum_of_terms.grids import at_reach, refined, whole_axes
-from jaxreject._envelopes.sum_of_terms.ordering import EliminationOrder, plant
-from jaxreject._envelopes.verdict import (
-    LEAST_RATE,
-    Measurement,
-    Measurements,
-    WarningFigures,
-    judge,
+from jaxreject._envelopes.sum_of_terms.elimination import (
+    CellTraits,
+    CliqueTables,
+    GridAudit,
+    audit,
+    eliminate,
 )
+from jaxreject._envelopes.sum_of_terms.entries import AxisGrids, Entries, EntryState, bound_entries
+from jaxreject._envelopes.sum_of_terms.envelope import TableProduct
+from jaxreject._envelopes.sum_of_terms.grids import initial_grids, mass_beyond_reach, refine_grids
+from jaxreject._envelopes.sum_of_terms.ordering import EliminationOrder, find_elimination_order
+from jaxreject._envelopes.verdict import LEAST_RATE, Measurement, Measurements, WarningFigures
 from jaxreject._jax.arrays import invalid_points, is_float, take, tree_zeros
 from jaxreject._jax.xla.compiling import compiled_with_medium_effort
 from jaxreject._jax.xla.loops import while_loop
-from jaxreject._jax.xla.sums import Groups
 from jaxreject._status import Cause, Fault
 
 _MOST_ROUNDS = 128
-_SUSPECTS = 16
-_SLIVER = 1e-4
+_MOST_NAN_PROBES = 16  # The most cliques with an undefined entry at which the density is evaluated.
+_THINNEST_PROBED = 1e-4  # A thinner cell, relative to max(|x|, 1), is not probed for NaN.
 
 
-class _Gridding(NamedTuple):
-    rounds: Array
-    goes_on: Array
-    axes: Axes
+class _GridSearch(NamedTuple):
+    """The state of the loop that refines the grids."""
+
+    rounds: Array  # ()
+    goes_on: Array  # (): whether the grids have changed since the other fields were computed.
+    grids: AxisGrids
     entries: Entries
-    inbox: Array
-    found: Audit
-    beyond: Array
+    messages: Array  # As in `CliqueTables`.
+    found: GridAudit
+    beyond: Array  # (d, cells): the share of the mass that may lie beyond the reach.
 
 
 @compiled_with_medium_effort
 def prove_product(
     target: Target, *, indices: Indices, cells: int
 ) -> tuple[TableProduct, WarningFigures]:
-    """`cells` is the most for each coordinate."""
+    """Build and judge the envelope, with at most `cells` cells for each coordinate."""
     target = lax.optimization_barrier(target)
     terms = find_terms(target, indices)
-    forest = plant(terms.supports, target.dimension)
-    assert isinstance(forest, EliminationOrder) and target.domain is not None
-    bound = terms.bounder(forest.roles[forest.places, 0], forest.width)
-    domain = Domain(*(end.ravel()[forest.coordinates] for end in target.domain))
-    is_whole = target.is_whole and tuple(target.is_whole[i] for i in forest.coordinates)
+    order = find_elimination_order(terms.supports, target.dimension)
+    assert isinstance(order, EliminationOrder) and target.domain is not None
+    bound = terms.bounder(order.point_colours, order.width)
+    domain = Domain(*(end.ravel()[order.coordinates] for end in target.domain))
+    is_whole = target.is_whole and tuple(target.is_whole[i] for i in order.coordinates)
     root, drawn = make_root_box(domain, target.drawn.dtype, is_whole), target.drawn.dtype
 
-    def survey(axes: Axes, entries: Entries) -> tuple[Array, Audit, Array]:
-        tables, traits = sum_up(forest, axes, entries), Traits.of(axes, domain, drawn)
-        found = audit(forest, tables, traits)
-        return tables.inbox, found, at_reach(root, axes, traits, found)
+    def survey(grids: AxisGrids, entries: Entries) -> tuple[Array, GridAudit, Array]:
+        tables, traits = eliminate(order, grids, entries), CellTraits.of(grids, domain, drawn)
+        found = audit(order, tables, traits)
+        return tables.messages, found, mass_beyond_reach(root, grids, traits, found)
 
-    def refine(state: _Gridding) -> _Gridding:
-        axes = state.axes
-        entries = bound_entries(target, forest, bound, axes, state.entries)
-        inbox, found, beyond = survey(axes, entries)
-        finer = refined(axes, Traits.of(axes, domain, drawn), found, beyond, drawn)
-        goes_on = (jnp.sum(finer.is_used) > jnp.sum(axes.is_used)) & (state.rounds < _MOST_ROUNDS)
-        axes = Axes(jnp.where(goes_on, finer.edges, axes.edges))
-        return _Gridding(state.rounds + 1, goes_on, axes, entries, inbox, found, beyond)
+    def refine(state: _GridSearch) -> _GridSearch:
+        grids = state.grids
+        entries = bound_entries(target, order, bound, grids, state.entries)
+        messages, found, beyond = survey(grids, entries)
+        finer = refine_grids(grids, CellTraits.of(grids, domain, drawn), found, beyond, drawn)
+        goes_on = (jnp.sum(finer.is_used) > jnp.sum(grids.is_used)) & (state.rounds < _MOST_ROUNDS)
+        grids = AxisGrids(jnp.where(goes_on, finer.edges, grids.edges))
+        return _GridSearch(state.rounds + 1, goes_on, grids, entries, messages, found, beyond)
 
-    first = whole_axes(root, cells), Entries.empty(forest, cells)
-    start = _Gridding(
-        jnp.int32(0), jnp.array(True), *first, *tree_zeros(jax.eval_shape(survey, *first))
-    )
+    first = initial_grids(root, cells), Entries.empty(order, cells)
+    blank = tree_zeros(jax.eval_shape(survey, *first))
+    start = _GridSearch(jnp.int32(0), jnp.array(True), *first, *blank)
     end = while_loop(lambda state: state.goes_on, refine, start)
 
-    tables = Tables(end.entries, end.axes.log_widths, end.inbox, forest.width)
-    ends, log_mass = whole_units(tables)
-    shape = (
-        end.axes,
-        tables.log_widths,
-        jnp.asarray(forest.cliques),
-        jnp.asarray(forest.places, jnp.int32),
-    )
-    parents = forest.cliques.T[1 : forest.width]
-    children = jax.tree.map(jnp.asarray, [Groups.of(each, target.dimension) for each in parents])
-    fields = (*shape, ends, end.entries.slopes, children)
-    envelope = TableProduct.untried(target, log_mass, forest.description, *fields)
-    envelope, trial = envelope.tried(target)
-    fault, doubts = judge(target, _measure(target, forest, end, envelope, trial))
-    return envelope.with_fault(fault), doubts
+    tables = CliqueTables(end.entries, end.grids.log_widths, end.messages, order.width)
+    envelope, trial = TableProduct.of(target, order, end.grids, tables).after_trial(target)
+    return envelope.with_verdict(target, _measure(target, order, end, envelope, trial))
 
 
 def _measure(
     target: Target,
-    forest: EliminationOrder,
-    end: _Gridding,
+    order: EliminationOrder,
+    end: _GridSearch,
     envelope: TableProduct,
     trial: TrialRun,
 ) -> Measurements:
-    """A point names only the coordinates that are to blame."""
-    found, rate, bulk = end.found, envelope.rate, trial.bulk
+    """Gather what the verdict needs. A reported point sets only the coordinates to blame."""
+    found, rate, best_point = end.found, envelope.rate, trial.best_point
     is_useful = rate > LEAST_RATE
-    middles = _middles(end.axes)
+    inner = _inner_points(end.grids)
 
-    def named(coordinates: Any, cells: Any) -> Array:
-        values = middles.at[coordinates, cells].get(mode="clip").astype(bulk.dtype)
-        point = invalid_points(bulk.ravel()).at[coordinates].set(values, mode="drop")
-        return point[forest.places].reshape(bulk.shape)
+    def point_in(coordinates: Array | np.ndarray, cells: Array) -> Array:
+        """Return a point in these cells of these coordinates, and invalid in the others."""
+        values = inner.at[coordinates, cells].get(mode="clip").astype(best_point.dtype)
+        point = invalid_points(best_point.ravel()).at[coordinates].set(values, mode="drop")
+        return point[order.positions].reshape(best_point.shape)
 
     def heaviest(shares: Array) -> Array:
-        return named(*jnp.unravel_index(jnp.argmax(shares), shares.shape))
+        return point_in(*jnp.unravel_index(jnp.argmax(shares), shares.shape))
 
     def share_of(shares: Array, copies: int = 1) -> Measurement:
-        return Measurement(
-            jnp.sum(shares) / (copies * rate), heaviest(shares), is_useful & ~is_unbounded
-        )
+        """Turn shares of the envelope, each counted `copies` times, into one of the target."""
+        share = jnp.sum(shares) / (copies * rate)
+        return Measurement(share, heaviest(shares), is_useful & ~is_unbounded)
 
     is_unbounded = jnp.any(found.unbounded > 0)
-    spreads = np.sum(forest.cliques < len(forest.cliques), axis=1)  # of equal losses, the widest
-    worst = take(forest.cliques, jnp.argmax(found.loss * (1 + 1e-3 * spreads)))
-    tied = named(worst, take(jnp.argmax(found.mass, axis=1), jnp.minimum(worst, len(middles) - 1)))
-    loose = Cause.LOOSE_HIERARCHY if forest.is_hierarchy else Cause.LOOSE_TERMS
+    sizes = np.sum(order.cliques < len(order.cliques), axis=1)  # The largest wins a tie.
+    worst = take(order.cliques, jnp.argmax(found.loss * (1 + 1e-3 * sizes)))
+    tied = point_in(worst, take(jnp.argmax(found.mass, axis=1), jnp.minimum(worst, len(inner) - 1)))
+    loose = Cause.LOOSE_HIERARCHY if order.is_hierarchy else Cause.LOOSE_TERMS
     return Measurements(
         failure=Fault.first(
-            target.domain_fault()._replace(point=tree_zeros(bulk)),
-            _undefined(target, forest, end, bulk),
-            Fault.when(~is_unbounded & (envelope.log_mass == -jnp.inf), Cause.NO_MASS, bulk),
+            target.domain_fault()._replace(point=tree_zeros(best_point)),
+            _nan_fault(target, order, end, best_point),
+            Fault.when(~is_unbounded & (envelope.log_mass == -jnp.inf), Cause.NO_MASS, best_point),
             trial.failure,
         ),
         looseness=Fault.first(
@@ -146,56 +139,66 @@ def _measure(
             Fault.when(jnp.max(found.least_loss) >= 1, loose, tied, rate),
         ),
         beyond_reach=share_of(end.beyond),
-        beyond_edges=share_of(found.at_edges, forest.width),
+        beyond_edges=share_of(found.at_edges, order.width),
         at_poles=None,
-        lost_at_poles=share_of(found.at_poles, forest.width),
+        lost_at_poles=share_of(found.at_poles, order.width),
         noise=trial.noise,
         on_one_float=trial.on_one_float,
         underflow=trial.underflow,
     )
 
 
-def _middles(axes: Axes) -> Array:
-    return axes.low + (axes.high - axes.low) * 0.382 if is_float(axes.edges) else axes.low
+def _inner_points(grids: AxisGrids) -> Array:
+    """Return a point in each cell: off centre for floats, and the lowest for integers."""
+    return grids.low + (grids.high - grids.low) * 0.382 if is_float(grids.edges) else grids.low
 
 
-def _undefined(target: Target, forest: EliminationOrder, end: _Gridding, bulk: Array) -> Fault:
-    """A term may be NaN where a guard elsewhere rules the point out, so ask the density itself."""
-    (size, cells), width = end.axes.is_used.shape, forest.width
-    is_undefined = (end.entries.state == State.UNDEFINED.value).reshape(size, -1)
-    _, cliques = lax.top_k(jnp.any(is_undefined, axis=1).astype(jnp.float32), min(size, _SUSPECTS))
-    middles = _middles(end.axes).astype(bulk.dtype)
+def _nan_fault(
+    target: Target, order: EliminationOrder, end: _GridSearch, best_point: Array
+) -> Fault:
+    """Evaluate the density where it may be NaN, and return a fault if it is NaN or +inf.
 
-    def suspect(clique: Array) -> Array:
-        entry, scope = jnp.argmax(is_undefined[clique]), take(forest.cliques, clique)[:width]
-        values = middles.at[scope, entry // cells ** np.arange(width) % cells].get(mode="clip")
-        point = bulk.ravel()[forest.coordinates].at[scope].set(values, mode="drop")
-        return point[forest.places].reshape(bulk.shape)
+    An undefined entry is no proof, since a guard in another term may rule its points out.
+    """
+    (size, cells), width = end.grids.is_used.shape, order.width
+    is_undefined = (end.entries.state == EntryState.UNDEFINED.value).reshape(size, -1)
+    has_undefined = jnp.any(is_undefined, axis=1)
+    _, cliques = lax.top_k(has_undefined.astype(jnp.float32), min(size, _MOST_NAN_PROBES))
+    inner = _inner_points(end.grids).astype(best_point.dtype)
 
-    swept, has_no_excuse = _sweep(forest, end)
-    suspects = target.into_domain(jax.vmap(suspect)(cliques)).astype(swept.dtype)
-    points = jnp.concatenate([suspects, swept.reshape(-1, *bulk.shape)])
-    fails = jnp.concatenate([jnp.any(is_undefined[cliques], axis=1), has_no_excuse])
+    def probe(clique: Array) -> Array:
+        """Return the trial's best point, moved into the clique's first undefined entry."""
+        entry, scope = jnp.argmax(is_undefined[clique]), take(order.cliques, clique)[:width]
+        values = inner.at[scope, entry // cells ** np.arange(width) % cells].get(mode="clip")
+        point = best_point.ravel()[order.coordinates].at[scope].set(values, mode="drop")
+        return point[order.positions].reshape(best_point.shape)
+
+    on_grid, must_be_defined = _grid_probes(order, end)
+    probes = target.into_domain(jax.vmap(probe)(cliques)).astype(on_grid.dtype)
+    points = jnp.concatenate([probes, on_grid.reshape(-1, *best_point.shape)])
+    fails = jnp.concatenate([jnp.any(is_undefined[cliques], axis=1), must_be_defined])
     fails &= ~(target.values(points) < jnp.inf)
-    point = points[jnp.argmax(fails)].astype(bulk.dtype)
+    point = points[jnp.argmax(fails)].astype(best_point.dtype)
     return Fault.when(jnp.any(fails), Cause.NOT_A_NUMBER, point)
 
 
-def _sweep(forest: EliminationOrder, end: _Gridding) -> tuple[Array, Array]:
-    """Points that visit every cell near the origin, and whether NaN there would be a mistake.
+def _grid_probes(order: EliminationOrder, end: _GridSearch) -> tuple[Array, Array]:
+    """Return points that visit every cell near the origin, and whether NaN there is a fault.
 
-    A cell that the bounds cannot show to be NaN throughout is never cut if it has no mass.
+    It is no fault where an overflow may explain it. The probes are needed because a cell with no
+    mass is never split, so the bounds may never show that it is NaN throughout.
     """
-    (size, cells), middles = end.axes.is_used.shape, _middles(end.axes)
-    is_near = end.axes.is_used & (abs(middles) <= FAR_FROM_ORIGIN)
-    if is_float(middles):  # a sliver may hold a pole or a 0 / 0, which are harmless
-        is_near &= end.axes.high - end.axes.low > _SLIVER * jnp.maximum(abs(middles), 1)
+    (size, cells), inner = end.grids.is_used.shape, _inner_points(end.grids)
+    is_near = end.grids.is_used & (abs(inner) <= FAR_FROM_ORIGIN)
+    if is_float(inner):  # A very thin cell may hold a pole or a 0 / 0, which are harmless.
+        is_near &= end.grids.high - end.grids.low > _THINNEST_PROBED * jnp.maximum(abs(inner), 1)
     count = jnp.sum(is_near, axis=1, dtype=jnp.int32)
     turns = jnp.arange(cells, dtype=jnp.int32)[None] % jnp.maximum(count, 1)[:, None]
     own = jnp.take_along_axis(jnp.argsort(~is_near, axis=1), turns, axis=1)
-    padded = jnp.concatenate([own, 0 * own[:1]])  # for the roles that a clique lacks
-    entries = sum(padded[forest.cliques[:, i]] * cells**i for i in range(forest.width))
-    states = take(end.entries.state, entries + cells**forest.width * np.arange(size)[:, None])
-    may_overflow = jnp.isin(states, np.array([State.BROKEN, State.OVERFLOWING, State.LOST]))
-    points = jnp.take_along_axis(middles, own, axis=1)[forest.places].T
+    padded = jnp.concatenate([own, 0 * own[:1]])  # For the parents that a clique lacks.
+    entries = sum(padded[order.cliques[:, i]] * cells**i for i in range(order.width))
+    states = take(end.entries.state, entries + cells**order.width * np.arange(size)[:, None])
+    failing = np.array([EntryState.MAY_FAIL, EntryState.OVERFLOWING, EntryState.FAILED])
+    may_overflow = jnp.isin(states, failing)
+    points = jnp.take_along_axis(inner, own, axis=1)[order.positions].T
     return points, ~jnp.any(may_overflow, axis=0) & jnp.all(count > 0)

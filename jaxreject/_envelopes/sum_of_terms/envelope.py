@@ -1,8 +1,16 @@
-"""A product of small tables: draw each cell given its parents', then the point."""
+"""Draw from a product of small tables: each coordinate's cell given its parents', then the point.
+
+The coordinates are visited in the reverse of their elimination order, so a coordinate's parents
+already have their cells. Its own is found by binary search in a row of cumulative probabilities,
+which are whole numbers so that the law of the draw is known exactly. Within the chosen cells the
+log of the envelope is linear, so each coordinate is an independent truncated exponential, whose
+slope is the sum over the cliques that hold it.
+"""
 
 import math
-from typing import Any
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,39 +19,54 @@ from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.joint import JointEnvelope
-from jaxreject._envelopes.sum_of_terms.elimination import Tables
-from jaxreject._envelopes.sum_of_terms.entries import Axes, State
-from jaxreject._jax.arrays import default_float, is_float, take
+from jaxreject._envelopes.sum_of_terms.elimination import CliqueTables
+from jaxreject._envelopes.sum_of_terms.entries import AxisGrids, EntryState
+from jaxreject._envelopes.sum_of_terms.ordering import EliminationOrder
+from jaxreject._jax.arrays import PyTree, default_float, is_float, take
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.xla.fences import fenced, materialize
 from jaxreject._jax.xla.loops import repeat
 from jaxreject._jax.xla.ranks import search
 from jaxreject._jax.xla.sums import Groups
 
-_UNITS = 1 << 30
+_UNITS = 1 << 30  # The probabilities of a coordinate's cells are multiples of 1 / _UNITS.
 
 
 class TableProduct(JointEnvelope):
-    """Coordinates and entries are numbered as in `Forest` and `Entries`."""
+    """The envelope of a sum of terms, numbered as in `EliminationOrder` and `Entries`."""
 
-    axes: Axes
-    log_widths: Array
-    cliques: Array
-    places: Array
-    ends: Array  # twice the units up to and including each entry, plus 1 if it is broken
-    slopes: Array
-    children: list[Groups]  # for each parent's role, the cliques in which a coordinate has it
+    grids: AxisGrids
+    log_widths: Array  # (d, cells)
+    cliques: Array  # (d, 3): each coordinate and its parents.
+    positions: Array  # (d,): the position of each of the user's coordinates.
+    # (entries,): twice the units up to and including the entry, among those with the same parents'
+    # cells, plus 1 if the arithmetic may fail in it.
+    cumulative: Array
+    slopes: Array  # (entries * width,)
+    children: list[Groups]  # The cliques whose first, then second, parent each coordinate is.
+
+    @classmethod
+    def of(
+        cls, target: Target, order: EliminationOrder, grids: AxisGrids, tables: CliqueTables
+    ) -> Self:
+        """Make the envelope from the finished tables. Its trial is yet to run."""
+        cumulative, log_mass = _cumulative_units(tables)
+        numbering = jnp.asarray(order.cliques), jnp.asarray(order.positions, jnp.int32)
+        children = [Groups.of(each, target.dimension) for each in order.cliques.T[1 : order.width]]
+        children = jax.tree.map(jnp.asarray, children)
+        fields = grids, tables.log_widths, *numbering, cumulative, tables.entries.slopes, children
+        return cls.before_trial(target, log_mass, order.description, *fields)
 
     @property
     def width(self) -> int:
         return 1 + len(self.children)
 
-    def draw(self, target: Target, words: RandomWords) -> tuple[Array, Array, Any]:
+    def draw(self, target: Target, words: RandomWords) -> tuple[Array, Array, Array]:
         size, cells = self.log_widths.shape
         words = words.spread(size)
         own, entries, units = self._choose(materialize(words.bits() >> 2))
         index = own + cells * jnp.arange(size, dtype=jnp.int32)[:, None]
-        ends = [x.ravel() for x in (self.axes.low, self.axes.high, self.log_widths)]
+        ends = [x.ravel() for x in (self.grids.low, self.grids.high, self.log_widths)]
         low, high, log_widths = take(materialize(ends), index)
         slope = self._summed_slopes(entries) if is_float(low) else jnp.zeros_like(log_widths)
         boxes = Cells(
@@ -53,10 +76,14 @@ class TableProduct(JointEnvelope):
         shares = (units >> 1).astype(default_float()) / _UNITS
         flatness = -jnp.expm1(-boxes.decay[..., 0]) / boxes.decay[..., 0]
         log_q = jnp.log(shares / flatness) - log_widths - boxes.descent(points)
-        return points[self.places, :, 0].T, jnp.sum(log_q, axis=0), jnp.any(units & 1, axis=0)
+        return points[self.positions, :, 0].T, jnp.sum(log_q, axis=0), jnp.any(units & 1, axis=0)
 
     def _choose(self, words: Array) -> tuple[Array, Array, Array]:
-        """Each coordinate's cell and entry, and its units written as `ends` are."""
+        """Choose each coordinate's cell, from 30-bit words of shape (d, n).
+
+        Return the cells, their entries, and those entries' own units in the encoding of
+        `cumulative`.
+        """
         (size, cells), width = self.log_widths.shape, self.width
 
         def choose(clique: Array, word: Array, parents: list[Array]) -> tuple[Array, Array, Array]:
@@ -65,19 +92,20 @@ class TableProduct(JointEnvelope):
 
             def halve(done: Array, found: Array) -> Array:
                 ahead = jnp.minimum(found + (1 << (steps - 1 - done)), cells - 1)
-                return jnp.where(take(self.ends, first + ahead - 1) >> 1 <= word, ahead, found)
+                is_past = take(self.cumulative, first + ahead - 1) >> 1 <= word
+                return jnp.where(is_past, ahead, found)
 
-            start = 0 * (first + word.astype(jnp.int32))  # typed as the result is
+            start = 0 * (first + word.astype(jnp.int32))  # Zeros with the result's type.
             own = search(steps, halve, start)
-            before = jnp.where(own > 0, take(self.ends, first + jnp.maximum(own - 1, 0)), 0)
-            return own, first + own, take(self.ends, first + own) - (before >> 1 << 1)
+            before = jnp.where(own > 0, take(self.cumulative, first + jnp.maximum(own - 1, 0)), 0)
+            return own, first + own, take(self.cumulative, first + own) - (before >> 1 << 1)
 
         if width == 1:
             return choose(jnp.arange(size, dtype=jnp.int32)[:, None], words, [])
 
-        def descend(step: Array, chosen: Any) -> Any:
+        def descend(step: Array, chosen: PyTree) -> PyTree:
             clique = size - 1 - step
-            parents = [chosen[0][self.cliques[clique, role]] for role in range(1, width)]
+            parents = [chosen[0][self.cliques[clique, member]] for member in range(1, width)]
             new = materialize(choose(clique, words[clique], materialize(parents)))
             return tuple(
                 lax.dynamic_update_index_in_dim(a, b, clique, 0)
@@ -90,16 +118,21 @@ class TableProduct(JointEnvelope):
 
     @fenced
     def _summed_slopes(self, entries: Array) -> Array:
+        """Add up each coordinate's slopes in the chosen entries of all the cliques that hold it."""
         own, *others = (
-            take(self.slopes, entries * self.width + role).astype(default_float())
-            for role in range(self.width)
+            take(self.slopes, entries * self.width + member).astype(default_float())
+            for member in range(self.width)
         )
         pairs = zip(self.children, materialize(others), strict=True)
         return sum((groups.sum(slopes) for groups, slopes in pairs), own)
 
 
-def whole_units(tables: Tables) -> tuple[Array, Array]:
-    """`TableProduct.ends`, and the log of the mass, raised for rounding each chance up."""
+def _cumulative_units(tables: CliqueTables) -> tuple[Array, Array]:
+    """Round the probabilities to whole units, and return `cumulative` and the log of the mass.
+
+    Each probability that is not negligible is scaled down a little and rounded up, and the spare
+    units go to the heaviest cell. The mass is raised to make up for that scaling.
+    """
     size, cells = tables.log_widths.shape
     epsilon = float(jnp.finfo(default_float()).eps)
     scale = (_UNITS - cells) * (1 - 64 * epsilon)
@@ -110,10 +143,10 @@ def whole_units(tables: Tables) -> tuple[Array, Array]:
         units = materialize(jnp.where(chances > np.exp(NEGLIGIBLE).item(), units, 0))
         is_heaviest = jnp.arange(cells)[None, None] == jnp.argmax(units, axis=2, keepdims=True)
         units += jnp.where(is_heaviest, _UNITS - jnp.sum(units, 2, jnp.uint32, keepdims=True), 0)
-        is_broken = tables.of(tables.entries.state, clique) == State.BROKEN.value
-        new = (jnp.cumsum(units, axis=2, dtype=jnp.uint32) << 1) | is_broken.astype(jnp.uint32)
+        may_fail = tables.of(tables.entries.state, clique) == EntryState.MAY_FAIL.value
+        new = (jnp.cumsum(units, axis=2, dtype=jnp.uint32) << 1) | may_fail.astype(jnp.uint32)
         return lax.dynamic_update_slice_in_dim(ends, new.ravel(), clique * new.size, 0)
 
-    ends = repeat(size, count, jnp.zeros(len(tables.entries.top), jnp.uint32))
+    ends = repeat(size, count, jnp.zeros(len(tables.entries.log_height), jnp.uint32))
     rounding = size * (math.log(_UNITS / scale) + 2 * epsilon * (16 + abs(tables.log_mass)))
     return ends, tables.log_mass + rounding

@@ -1,8 +1,11 @@
-"""An order in which to sum the coordinates out, so that no table has more than three.
+"""Find an order in which to sum the coordinates out, so that no table has more than three.
 
-When a coordinate is summed out, those that it still shares a term with become its *parents*, and
-are tied to each other from then on. It and they are its *clique*. Every term belongs to the clique
-of the first of its coordinates to go.
+This is variable elimination. When a coordinate is summed out, those that it still shares a term
+with become its *parents*, and count as sharing a term with each other from then on. It and they are
+its *clique*. Every term belongs to the clique of the first of its coordinates to go. The coordinate
+with the fewest neighbours always goes next, and the search fails if it has more than two. Each
+coordinate then gets a *colour* that differs from its parents', so the coordinates of any one term
+have different colours.
 """
 
 import heapq
@@ -15,47 +18,75 @@ import numpy as np
 from jaxreject._intervals import NO_COORDINATE
 
 _MOST_PARENTS = 2
-_HIERARCHY = "a hierarchy"
 
 
 class EliminationOrder(NamedTuple):
-    """Coordinates are numbered in their order of going. The next number stands for none."""
+    """The cliques of d coordinates, which are numbered in the order in which they are summed out.
 
-    coordinates: np.ndarray  # the user's number for each
-    cliques: np.ndarray  # each coordinate, then its parents in order; three columns
-    roles: np.ndarray  # a different colour for each column in use
-    sides: np.ndarray  # which parent of the first parent the second parent is
-    owners: np.ndarray  # the clique of each term
-    holders: np.ndarray  # how many cliques have a term with each coordinate
-    description: str
+    The number d stands for no coordinate.
+    """
+
+    coordinates: np.ndarray  # (d,): the user's index of each coordinate.
+    cliques: np.ndarray  # (d, 3): each coordinate, then its parents in order, padded with d.
+    colours: np.ndarray  # (d, width): the colours of each clique's members, then the unused ones.
+    parent_slots: np.ndarray  # (d,): which of the first parent's two parents the second parent is.
+    term_cliques: np.ndarray  # (terms,): the clique of each term.
+    clique_counts: np.ndarray  # (d + 1,): how many cliques own a term that has each coordinate.
+    degrees: list[int]  # With how many others each coordinate shares a term, in the user's order.
 
     @property
     def width(self) -> int:
-        return self.roles.shape[1]
+        """The size of the largest clique."""
+        return self.colours.shape[1]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The position in this order of each of the user's coordinates."""
+        return np.argsort(self.coordinates)
+
+    @property
+    def point_colours(self) -> np.ndarray:
+        """The colour of each of the user's coordinates."""
+        return self.colours[self.positions, 0]
+
+    @property
+    def shared(self) -> list[int]:
+        """The user's coordinates that share terms with most of the others, as in a hierarchy."""
+        many = max(len(self.degrees) / 2, self.width)
+        return [i for i, degree in enumerate(self.degrees) if degree > many]
 
     @property
     def is_hierarchy(self) -> bool:
-        return self.description.startswith(_HIERARCHY)
+        return bool(self.shared)
 
     @property
-    def places(self) -> np.ndarray:
-        """The number here of each of the user's coordinates."""
-        return np.argsort(self.coordinates)
+    def description(self) -> str:
+        if self.width == 1:
+            return "a product of independent coordinates"
+        if shared := list(map(str, self.shared)):
+            plural = "s" * (len(shared) > 1)
+            return f"a hierarchy that shares coordinate{plural} {' and '.join(shared)}"
+        if self.width == 2:
+            return "a chain" if max(self.degrees) <= 2 else "a tree"
+        return "a tree of triples of coordinates"
 
 
 class CoupledCoordinates(NamedTuple):
-    """Some of the coordinates that cannot be taken apart."""
+    """Some of the coordinates that no order can separate, by the user's indices."""
 
     coordinates: list[int]
 
 
-def plant(supports: np.ndarray, size: int) -> EliminationOrder | CoupledCoordinates:
+def find_elimination_order(
+    supports: np.ndarray, size: int
+) -> EliminationOrder | CoupledCoordinates:
+    """Order `size` coordinates, given each term's support, or name some that prevent it."""
     neighbours: list[set[int]] = [set() for _ in range(size)]
     for row in np.unique(supports, axis=0).tolist():
         scope = [coordinate for coordinate in row if coordinate != NO_COORDINATE]
         if len(scope) > _MOST_PARENTS + 1:
             return CoupledCoordinates(scope)
-        _tie(neighbours, scope)
+        _connect(neighbours, scope)
     degrees = list(map(len, neighbours))
 
     order: dict[int, int] = {}
@@ -67,51 +98,36 @@ def plant(supports: np.ndarray, size: int) -> EliminationOrder | CoupledCoordina
         if degree > _MOST_PARENTS:
             return CoupledCoordinates(sorted({coordinate, *neighbours[coordinate]})[:8])
         order[coordinate] = len(order)
-        _tie(neighbours, neighbours[coordinate])
+        _connect(neighbours, neighbours[coordinate])
         for parent in neighbours[coordinate]:
             neighbours[parent].remove(coordinate)
             heapq.heappush(waiting, (len(neighbours[parent]), -parent))
     parents = [sorted(order[parent] for parent in neighbours[own]) for own in order]
-    return _forest(np.array(list(order)), parents, supports, degrees)
+    return _complete_order(np.array(list(order)), parents, supports, degrees)
 
 
-def _tie(neighbours: list[set[int]], scope: Iterable[int]) -> None:
+def _connect(neighbours: list[set[int]], scope: Iterable[int]) -> None:
+    """Make all the coordinates in `scope` neighbours of each other."""
     for a, b in itertools.permutations(scope, 2):
         neighbours[a].add(b)
 
 
-def _forest(
+def _complete_order(
     coordinates: np.ndarray, parents: list[list[int]], supports: np.ndarray, degrees: list[int]
 ) -> EliminationOrder:
+    """Colour the cliques, and assign each term to one."""
     size, width = len(parents), 1 + max(map(len, parents))
-    cliques = np.array(
-        [[own, *above, size, size][:3] for own, above in enumerate(parents)], np.int32
-    )
-    roles = np.zeros((size, width), np.int32)
+    cliques = np.array([[i, *above, size, size][:3] for i, above in enumerate(parents)], np.int32)
+    colours = np.zeros((size, width), np.int32)
     for own in reversed(range(size)):
-        taken = roles[parents[own], 0].tolist()
+        taken = colours[parents[own], 0].tolist()
         free = [colour for colour in range(width) if colour not in taken]
-        roles[own] = [free[0], *taken, *free[1:]]
-    sides = [len(above) == 2 and parents[above[0]][0] != above[1] for above in parents]
+        colours[own] = [free[0], *taken, *free[1:]]
+    is_second = [len(above) == 2 and parents[above[0]][0] != above[1] for above in parents]
+    slots = np.array(is_second, np.int32)
 
     scopes = np.append(np.argsort(coordinates), size)[np.minimum(supports, size)]
     owners = np.minimum(scopes.min(axis=1), size - 1)
     pairs = np.unique(np.stack(np.broadcast_arrays(owners[:, None], scopes)).reshape(2, -1), axis=1)
-    holders = np.bincount(pairs[1], minlength=size + 1)
-    description = _describe(width, degrees)
-    return EliminationOrder(
-        coordinates, cliques, roles, np.array(sides, np.int32), owners, holders, description
-    )
-
-
-def _describe(width: int, degrees: list[int]) -> str:
-    shared = [str(i) for i, degree in enumerate(degrees) if degree > max(len(degrees) / 2, width)]
-    if width == 1:
-        return "a product of independent coordinates"
-    if shared:
-        return (
-            f"{_HIERARCHY} that shares coordinate{'s' * (len(shared) > 1)} {' and '.join(shared)}"
-        )
-    if width == 2:
-        return "a chain" if max(degrees) <= 2 else "a tree"
-    return "a tree of triples of coordinates"
+    counts = np.bincount(pairs[1], minlength=size + 1)
+    return EliminationOrder(coordinates, cliques, colours, slots, owners, counts, degrees)

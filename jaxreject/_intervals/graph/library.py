@@ -1,29 +1,33 @@
-"""Recognise calls to JAX library functions that have rules of their own.
+"""Recognise calls to JAX library functions that have interval rules of their own.
 
-A function is known by its name and its file, so a user's of the same name is never mistaken for it.
-Where a rule needs the static arguments too, the call's body is compared with each candidate's.
+Inlined, a function such as `log_ndtr` or `interp` is a long formula with loose bounds. So its call
+becomes one node (`recognise`), or a formula that is easier to bound (`substitute`). A function is
+known by its name and its file, so a user's of the same name is never mistaken for it. A call does
+not record its static arguments. Where a rule needs them, each candidate is traced and its body is
+compared with the call's.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.ndimage
 import jax.scipy.special
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxreject._intervals.graph import complexes
 from jaxreject._intervals.graph.nodes import Graph, Node
+from jaxreject._jax.aliases import Equation, Numeric, Params
 from jaxreject._jax.tracing.jaxprs import called_jaxpr, open_jaxpr
 from jaxreject._jax.tracing.programs import name_in_jax, program_with_constants
 
-Candidate = tuple[Callable[..., Any], dict[str, Any]]
+# A library function, and static arguments with which it may have been called.
+Candidate = tuple[Callable[..., Array], Params]
 
-# By the name of the call that each makes, where it makes one: that varies with the JAX version.
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+# Keyed by the name of the call in the jaxpr. Whether there is a call varies with the JAX version.
+_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "log_ndtr": jax.scipy.special.log_ndtr,
     "ndtr": jax.scipy.special.ndtr,
     "ndtri": jax.scipy.special.ndtri,
@@ -32,21 +36,26 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "sinc": jnp.sinc,
     "signbit": jnp.signbit,
 }
-# Their rules evaluate the call itself, as a function of its last operand.
-_OF_THE_LAST = {"jn", "iv", "kn", "dawsn", "fresnel", "sici"}
-if jax.__version_info__ >= (0, 12):  # Before, one may never return, and the other has a hole.
-    _OF_THE_LAST |= {"expn", "erfcx"}
+# The rules for these evaluate the call itself, as a function of its last operand.
+_OF_LAST_OPERAND = {"jn", "iv", "kn", "dawsn", "fresnel", "sici"}
+if jax.__version_info__ >= (0, 12):  # Before, one may never return and the other has a hole.
+    _OF_LAST_OPERAND |= {"expn", "erfcx"}
 _MODES = ("constant", "nearest", "wrap", "mirror", "reflect")
 
 
-def _interp(*args: Any, given: tuple[str, ...]) -> Any:
+def _interp(*args: Array, given: tuple[str, ...]) -> Array:
+    """Call `jnp.interp`, with `given` naming the arguments after the third."""
     return jnp.interp(*args[:3], **dict(zip(given, args[3:], strict=True)))
 
 
-def _table(x: Any, knots: Any, values: Any, period: Any = None) -> Any:
-    """`interp` with a period or with complex values, by way of the plain one."""
+def _general_interp(
+    x: Array, knots: Array, values: Numeric, period: Array | None = None
+) -> Numeric:
+    """Compute `interp` with a period or with complex values, by way of the plain one."""
     if isinstance(values, complexes.Complex):
-        return complexes.Complex.of(*(_table(x, knots, part, period) for part in values[:2]))
+        return complexes.Complex.of(
+            *(_general_interp(x, knots, part, period) for part in values[:2])
+        )
     if period is None:
         return jnp.interp(x, knots, values)
     period, dtype = abs(period), jnp.result_type(x, knots)
@@ -56,12 +65,14 @@ def _table(x: Any, knots: Any, values: Any, period: Any = None) -> Any:
     return jnp.interp(x.astype(dtype) % period, knots, values)
 
 
-def _bilinear(table: Any, *at: Any, mode: str, cval: Any) -> Any:
+def _bilinear(table: Array, *at: Numeric, mode: str, cval: float) -> Array:
+    """Call `map_coordinates` of order 1, with the coordinates stacked or separate."""
     is_stacked = len(at) < table.ndim
     return jax.scipy.ndimage.map_coordinates(table, at[0] if is_stacked else at, 1, mode, cval)
 
 
-def _candidates(name: str, eqn: Any, args: Sequence[Node]) -> Iterator[Candidate]:
+def _candidates(name: str, eqn: Equation, args: Sequence[Node]) -> Iterator[Candidate]:
+    """Yield each library function with a rule that this call may have come from."""
     dependent = [arg.dependent for arg in args]
     if name in _ELEMENTWISE and all(a.dtype.kind == "f" for a in args):
         yield _ELEMENTWISE[name], {}
@@ -82,7 +93,8 @@ def _candidates(name: str, eqn: Any, args: Sequence[Node]) -> Iterator[Candidate
                 yield _bilinear, {"mode": "constant", "cval": cval}
 
 
-def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
+def _matches(eqn: Equation, function: Callable[..., Array]) -> bool:
+    """Whether tracing the function on the same types gives a call with the same body."""
     try:
         reference = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars))
     except (TypeError, ValueError):  # The library does not take these arguments.
@@ -93,20 +105,24 @@ def _matches(eqn: Any, function: Callable[..., Any]) -> bool:
     ]
 
 
-def _name(eqn: Any, args: Sequence[Node]) -> str:
+def _library_name(eqn: Equation, args: Sequence[Node]) -> str:
+    """Return the called JAX function's name, or "" for a user's function or a constant call."""
     return name_in_jax(eqn).lstrip("_") if any(arg.dependent for arg in args) else ""
 
 
-def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
-    """A function with the call's value that is easier to bound. Complex arrays are `Complex`."""
-    name = _name(eqn, args)
+def substitute(eqn: Equation, args: Sequence[Node]) -> Callable[..., Numeric] | None:
+    """Return a function with the call's value that is easier to bound, if there is one.
+
+    It takes and returns a `Complex` for each complex array.
+    """
+    name = _library_name(eqn, args)
     if name == "hypot" and all(arg.dependent and arg.dtype.kind == "f" for arg in args):
         return complexes.hypot
     if name == "interp" and args[0].dtype.kind == "f" and not any(a.dependent for a in args[1:]):
         given = ("period",) * (len(args) == 4)
         is_special = len(args) == 4 or (len(args) == 3 and args[2].dtype.kind == "c")
         if is_special and _matches(eqn, functools.partial(_interp, given=given)):
-            return _table
+            return _general_interp
     if name in ("igamma", "igammac"):
         return getattr(lax, name)
     if name == "wofz" and args[-1].dependent:
@@ -116,24 +132,23 @@ def substitute(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
         is_aligned = n.shape == eqn.outvars[0].aval.shape and theta.shape in (n.shape, (1,))
         if theta.dependent and is_aligned and not (n.dependent or m.dependent):
             shapes = tuple((arg.shape, arg.dtype) for arg in args[-2:])
-            return functools.partial(
-                complexes.harmonic, (program_with_constants(called_jaxpr(eqn)), *shapes)
-            )
+            call = program_with_constants(called_jaxpr(eqn))
+            return functools.partial(complexes.harmonic, (call, *shapes))
     return None
 
 
-def recognise(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node] | None:
-    """One node for each result of the whole call, if it is to a known library function."""
-    name, results = "" if graph.is_template else _name(eqn, args), [v.aval for v in eqn.outvars]
-    if name in _OF_THE_LAST and not any(arg.dependent for arg in args[:-1]):
+def recognise(graph: Graph, eqn: Equation, args: Sequence[Node]) -> list[Node] | None:
+    """Return one node for each result of the call, if it is to a known library function."""
+    name = "" if graph.skips_recognition else _library_name(eqn, args)
+    results = [var.aval for var in eqn.outvars]
+    if name in _OF_LAST_OPERAND and not any(arg.dependent for arg in args[:-1]):
         call, op = program_with_constants(called_jaxpr(eqn)), f"library.{name}"
         return [graph.apply(op, args, aval, call=call, index=i) for i, aval in enumerate(results)]
     for function, params in _candidates(name, eqn, args):
         if _matches(eqn, functools.partial(function, **params)):
             if name == "interp":
-                x = graph.apply(
-                    "convert_element_type", args[:1], results[0], new_dtype=results[0].dtype
-                )
+                (result,) = results
+                x = graph.apply("convert_element_type", args[:1], result, new_dtype=result.dtype)
                 args = [x, *args[1:]]
             return [graph.apply(f"library.{name}", args, *results, **params)]
     return None

@@ -1,20 +1,22 @@
-"""Expressions that are bounded better whole than step by step, recognised by their structure."""
+"""Recognise expressions that have tighter bounds as a whole than step by step.
 
-import math
+Interval arithmetic treats each use of a value as independent, so it overestimates x * x, x /
+sum(x), and the shift by the maximum in `logsumexp` and `softmax`. Equal values are the same node of
+the graph, so these expressions can be matched by their structure, whoever wrote them. Each pattern
+is given the last node of a possible match. It returns None, or a node with the same value whose
+operation has its own interval rule. Some such nodes keep the original as their first operand, and
+their rule only narrows its bounds.
+"""
+
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxreject._intervals.graph.nodes import Graph, Node, run_now
+from jaxreject._intervals.graph.nodes import Graph, Node, copied_from
 
 
-def _is(node: Node, value: Any) -> bool:
-    return node.static is not None and bool(np.all(node.static == value))
-
-
-def _peel(node: Node, *ops: str) -> Node | None:
-    """The operand of a chain of one-operand operations, given from the outside in."""
+def _inside(node: Node, *ops: str) -> Node | None:
+    """Return the operand of a chain of unary operations, named from the outside in, or None."""
     for op in ops:
         if node.op != op:
             return None
@@ -28,14 +30,11 @@ def _both_orders(node: Node) -> tuple[tuple[Node, Node], ...]:
 
 
 def _unbroadcast(node: Node) -> tuple[Node, np.ndarray]:
-    """The source of a chain of broadcasts, and which of its elements lands where."""
-    if node.op != "broadcast_in_dim":
-        return node, np.arange(np.prod(node.shape, dtype=int)).reshape(node.shape)
-    source, index = _unbroadcast(node.args[0])
-    return source, run_now(node, [index], index.dtype)
+    """Return the source of a chain of broadcasts, and each element's flat index in it."""
+    return copied_from(node, "broadcast_in_dim")
 
 
-def _spreads_back(index: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+def _restores_axes(index: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     """Whether a broadcast returns each result of a reduction to the elements it came from."""
     kept = [1 if axis in axes else size for axis, size in enumerate(shape)]
     expected = np.arange(np.prod(kept, dtype=int)).reshape(kept)
@@ -43,21 +42,24 @@ def _spreads_back(index: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ..
 
 
 def _maximum_of(node: Node) -> tuple[Node, bool] | None:
-    """The `reduce_max` behind a shift, and whether an infinite one is replaced by zero."""
+    """Return the `reduce_max` behind a shift, and whether zero replaces an infinite one."""
     guarded = node.op == "select_n" and len(node.args) == 3
     if guarded:
         test, zero, node = node.args
-        if _peel(test, "is_finite") is not node or not _is(zero, 0):
+        if _inside(test, "is_finite") is not node or not zero.equals(0):
             return None
-    size = math.prod(node.shape)
-    top = _in_order(node, size)
+    top = _unexpanded(node, node.size)
     if top is not None and top.op == "max":
-        top = next((_in_order(a, size) for a, b in _both_orders(top) if _is(b, -np.inf)), None)
+        operands = (_unexpanded(a, node.size) for a, b in _both_orders(top) if b.equals(-np.inf))
+        top = next(operands, None)
     return (top, guarded) if top is not None and top.op == "reduce_max" else None
 
 
-def _shifted(node: Node | None, axes: tuple[int, ...]) -> tuple[Node, Node, bool] | None:
-    """Match x - max(x) along the axes: x, the shift before broadcasting, and its guard."""
+def _minus_maximum(node: Node | None, axes: tuple[int, ...]) -> tuple[Node, Node, bool] | None:
+    """Match x - max(x) along the axes.
+
+    Return x, the shift before broadcasting, and whether zero replaces an infinite shift.
+    """
     if node is None or node.op != "sub":
         return None
     x, (shift, index) = node.args[0], _unbroadcast(node.args[1])
@@ -65,110 +67,112 @@ def _shifted(node: Node | None, axes: tuple[int, ...]) -> tuple[Node, Node, bool
         return None
     top, guarded = found
     same = top.args[0] is x and tuple(top.params["axes"]) == axes
-    return (x, shift, guarded) if same and _spreads_back(index, x.shape, axes) else None
+    return (x, shift, guarded) if same and _restores_axes(index, x.shape, axes) else None
 
 
-def _in_order(node: Node, size: int) -> Node | None:
-    """The source of broadcasts that only add axes of length one."""
+def _unexpanded(node: Node, size: int) -> Node | None:
+    """Return the source of broadcasts that only add axes of length one, or None."""
     source, index = _unbroadcast(node)
     return source if np.array_equal(index.ravel(), np.arange(size)) else None
 
 
 def _logsumexp(graph: Graph, node: Node) -> Node | None:
-    size = math.prod(node.shape)
+    """Match log(sum(exp(x - m))) + m, where m = max(x), with or without weights."""
     for logarithm, added in _both_orders(node):
         if logarithm.op != "log" or logarithm.shape != node.shape or added.shape != node.shape:
             continue
-        unsigned = _peel(logarithm, "log", "abs")
-        total = _in_order(unsigned or logarithm.args[0], size)
+        unsigned = _inside(logarithm, "log", "abs")
+        total = _unexpanded(unsigned or logarithm.args[0], node.size)
         if total is None or total.op != "reduce_sum" or total.params.get("in_order"):
             continue
         axes, terms = tuple(total.params["axes"]), total.args[0]
         weighted = terms.op == "mul" and unsigned is not None
         for term, weights in _both_orders(terms) if weighted else [(terms, None)]:
-            found = _shifted(_peel(term, "exp"), axes)
-            if found is None or found[1] is not _in_order(added, size) or term.shape != terms.shape:
+            found = _minus_maximum(_inside(term, "exp"), axes)
+            if found is None or term.shape != terms.shape:
                 continue
-            x, _, guarded = found
-            if weights is None:
-                whole = graph.apply("logsumexp", [x], total, axes=axes, guarded=guarded)
-            elif weights.static is not None and np.any(weights.static < 0):
+            x, shift, guarded = found
+            if shift is not _unexpanded(added, node.size):
                 continue
-            else:
-                op = "weighted_logsumexp"
-                whole = graph.apply(op, [x, weights], total, axes=axes, guarded=guarded)
+            if weights is not None and weights.static is not None and np.any(weights.static < 0):
+                continue
+            op, args = ("weighted_logsumexp", [x, weights]) if weights else ("logsumexp", [x])
+            whole = graph.apply(op, args, total, axes=axes, guarded=guarded)
             return graph.apply("reshape", [whole], node, new_sizes=node.shape, dimensions=None)
     return None
 
 
-def _normalised(graph: Graph, node: Node, shifted: Node | None, spread: Node | None) -> Node | None:
-    """The log-softmax, given x - max(x) and the broadcast sum of its exponentials."""
-    if shifted is None or spread is None:
+def _normalised(graph: Graph, node: Node, shifted: Node | None, sums: Node | None) -> Node | None:
+    """Return the log-softmax, given x - max(x) and the broadcast sum of its exponentials."""
+    if shifted is None or sums is None:
         return None
-    total, index = _unbroadcast(spread)
-    if total.op != "reduce_sum" or _peel(total, "reduce_sum", "exp") is not shifted:
+    total, index = _unbroadcast(sums)
+    if total.op != "reduce_sum" or _inside(total, "reduce_sum", "exp") is not shifted:
         return None
     axes = tuple(total.params["axes"])
-    found = _shifted(shifted, axes)
-    if found is None or node.shape != shifted.shape or not _spreads_back(index, node.shape, axes):
+    found = _minus_maximum(shifted, axes)
+    if found is None or node.shape != shifted.shape or not _restores_axes(index, node.shape, axes):
         return None
     return graph.apply("log_softmax", [found[0]], node, axes=axes)
 
 
 def _log_softmax(graph: Graph, node: Node) -> Node | None:
-    return _normalised(graph, node, node.args[0], _peel(node.args[1], "log"))
+    return _normalised(graph, node, node.args[0], _inside(node.args[1], "log"))
 
 
 def _softmax(graph: Graph, node: Node) -> Node | None:
-    logs = _normalised(graph, node, _peel(node.args[0], "exp"), node.args[1])
+    logs = _normalised(graph, node, _inside(node.args[0], "exp"), node.args[1])
     return logs and graph.apply("exp", [logs], node)
 
 
 def _share(graph: Graph, node: Node) -> Node | None:
-    """x / sum(x)."""
+    """Match x / sum(x)."""
     x, (total, index) = node.args[0], _unbroadcast(node.args[1])
     if total.op != "reduce_sum" or total.args[0] is not x or x.dtype.kind != "f":
         return None
     axes = tuple(total.params["axes"])
-    if x.shape != node.shape or not _spreads_back(index, x.shape, axes):
+    if x.shape != node.shape or not _restores_axes(index, x.shape, axes):
         return None
     return graph.apply("share", [node, x], node, axes=axes)
 
 
 def _logaddexp(graph: Graph, node: Node) -> Node | None:
-    """where(isnan(a - b), a + b, max(a, b) + log1p(exp(-|a - b|)))."""
+    """Match where(isnan(a - b), a + b, max(a, b) + log1p(exp(-|a - b|)))."""
     if len(node.args) != 3:
         return None
     test, usual, special = node.args
-    difference = _peel(test, "is_nan")
+    difference = _inside(test, "is_nan")
     if difference is None or (difference.op, usual.op, special.op) != ("sub", "add", "add"):
         return None
     top, tail = usual.args
     if top.op != "max" or not top.args == special.args == difference.args:
         return None
-    if _peel(tail, "log1p", "exp", "neg", "abs") is not difference:
+    if _inside(tail, "log1p", "exp", "neg", "abs") is not difference:
         return None
     return graph.apply("logaddexp", top.args, node)
 
 
 def _select(graph: Graph, node: Node) -> Node | None:
+    """Match a selection whose choice is known, or `logaddexp`."""
     which, *cases = node.args
-    chosen = next((case for i, case in enumerate(cases) if _is(which, i)), None)
+    chosen = next((case for i, case in enumerate(cases) if which.equals(i)), None)
     return chosen or _logaddexp(graph, node)
 
 
 def _short_circuit(_: Graph, node: Node) -> Node | None:
+    """Match an `and` or an `or` with a known operand."""
     if node.dtype != bool:
         return None
     decisive = node.op == "or"
     for a, b in _both_orders(node):
-        result = a if _is(a, decisive) else b if _is(a, not decisive) else None
+        result = a if a.equals(decisive) else b if a.equals(not decisive) else None
         if result is not None and result.shape == node.shape:
             return result
     return None
 
 
 def _is_nan(graph: Graph, node: Node) -> Node | None:
+    """Match x != x and x == x."""
     a, b = node.args
     if a is not b or a.dtype.kind != "f":
         return None
@@ -176,30 +180,33 @@ def _is_nan(graph: Graph, node: Node) -> Node | None:
     return test if node.op == "ne" else graph.apply("not", [test], node)
 
 
-def _constants_beside_integers(node: Node) -> list[Node] | None:
-    """Those of a sum or product of integers and constants, which is whole if they are."""
+def _constants_among_integers(node: Node) -> list[Node] | None:
+    """Return the constants in a sum or product of integers and constants, or None.
+
+    Such an expression is a whole number if its constants are.
+    """
     if not node.dependent:
         return [node]
     if node.op == "convert_element_type":
-        return [] if node.args[0].dtype.kind in "iub" else _constants_beside_integers(node.args[0])
+        return [] if node.args[0].dtype.kind in "iub" else _constants_among_integers(node.args[0])
     if node.op not in ("add", "sub", "mul", "neg", "abs", "broadcast_in_dim"):
         return None
-    parts = list(map(_constants_beside_integers, node.args))
+    parts = list(map(_constants_among_integers, node.args))
     return None if None in parts else [constant for part in parts for constant in part or ()]
 
 
 def _equality(graph: Graph, node: Node) -> Node | None:
-    """Also round(k) != k, by which a probability mass function tests for an integer."""
+    """Match round(k) != k, by which a mass function tests for an integer, or a NaN test."""
     for rounded, x in _both_orders(node):
         if rounded.op in ("round", "floor", "ceil") and rounded.args[0] is x:
-            constants = _constants_beside_integers(x)
+            constants = _constants_among_integers(x)
             if constants is not None:
                 return graph.apply("if_whole", [node, *constants], node, answer=node.op == "eq")
     return _is_nan(graph, node)
 
 
 def _unscaled(node: Node) -> tuple[Node, list[Node]]:
-    """Strip negations and constant factors: what is left, and the steps from the inside out."""
+    """Strip negations and constant factors. Return the rest, and the steps, innermost first."""
     steps: list[Node] = []
     while node.op in ("neg", "mul", "div"):
         inner = [arg for arg in node.args if arg.dependent]
@@ -213,6 +220,7 @@ def _unscaled(node: Node) -> tuple[Node, list[Node]]:
 
 
 def _rescaled(graph: Graph, node: Node, steps: list[Node]) -> Node:
+    """Apply the steps that `_unscaled` stripped to another node."""
     for step in steps:
         args = [node if arg.dependent else arg for arg in step.args]
         node = graph.apply(step.op, args, node, step.primitive, **step.params)
@@ -220,7 +228,11 @@ def _rescaled(graph: Graph, node: Node, steps: list[Node]) -> Node:
 
 
 def _square(graph: Graph, node: Node) -> Node | None:
-    """x x, and (c x) x as in `-0.5 * x * x`. Taking |x| first changes no rounding."""
+    """Match x * x, and (c * x) * x as in `-0.5 * x * x`.
+
+    With factors, the interval comes from (c |x|) |x|, which rounds as the original does, and the
+    slope comes from c x².
+    """
     if node.args[0] is node.args[1]:
         return graph.apply("square", node.args[:1], node)
     (x, steps), (other, other_steps) = map(_unscaled, node.args)
@@ -237,7 +249,7 @@ def _square(graph: Graph, node: Node) -> Node | None:
 
 
 def _inner_product(graph: Graph, node: Node) -> Node | None:
-    """Spell out a dot product of like operands, so that the other patterns see it."""
+    """Write a dot product of equal shapes as sum(a * b), so that the other patterns see it."""
     a, b = node.args
     (summed, other_summed), (batch, other_batch) = node.params["dimension_numbers"]
     if (summed, batch, a.shape) != (other_summed, other_batch, b.shape):
@@ -252,7 +264,7 @@ def _inner_product(graph: Graph, node: Node) -> Node | None:
 
 
 def _quadratic_form(graph: Graph, node: Node) -> Node | None:
-    """sum(x * (P x)) for a constant matrix P, with scalar factors anywhere."""
+    """Match sum(x * (P x)) for a constant matrix P, with scalar factors anywhere."""
     products = node.args[0]
     if products.op != "mul" or len(products.shape) != 1 or node.shape or node.dtype.kind != "f":
         return None
@@ -265,13 +277,8 @@ def _quadratic_form(graph: Graph, node: Node) -> Node | None:
             steps = x_steps + image_steps + source_steps
             scalar = all(arg.dependent or not arg.shape for step in steps for arg in step.args)
             square = matrix.shape == x.shape * 2 and x.shape == image.shape == products.shape
-            if (
-                source is x
-                and scalar
-                and square
-                and not matrix.dependent
-                and matrix.dtype == x.dtype
-            ):
+            is_constant = not matrix.dependent and matrix.dtype == x.dtype
+            if source is x and scalar and square and is_constant:
                 scaled = _rescaled(graph, matrix, steps)
                 return graph.apply("quadratic_form", [node, x, scaled], node)
     return None
@@ -293,6 +300,6 @@ _PATTERNS: dict[str, Callable[[Graph, Node], Node | None]] = {
 
 
 def simplify(graph: Graph, node: Node) -> Node:
-    """The node itself, or one with the same value and a better rule."""
+    """Return a node with the same value and a tighter rule, or else the node itself."""
     pattern = _PATTERNS.get(node.op) if node.dependent else None
     return (pattern and pattern(graph, node)) or node

@@ -6,21 +6,21 @@ their difference may be zero and the quotient has no bound. But the difference d
 only through `i`, so it can be computed for every `i` beforehand.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreject._intervals.graph.nodes import Graph, Node
+from jaxreject._intervals.graph.nodes import Node
 from jaxreject._jax.tracing.jaxprs import bind
 
-_MOST_STEPS = 64  # between the search and the difference; it keeps reading a long formula linear
+# The most steps between the search and the difference. It keeps reading a long formula linear.
+_MOST_STEPS = 64
 
 
 def _steps_from_search(node: Node) -> tuple[Node, list[Node]] | None:
-    """The one search through which the node depends on the point, and the steps from it."""
+    """If the node depends on the point through one search alone, return it and later steps."""
     searches: set[Node] = set()
     steps: dict[Node, None] = {}
 
@@ -40,19 +40,20 @@ def _steps_from_search(node: Node) -> tuple[Node, list[Node]] | None:
 
 
 def _is_lookup(node: Node) -> bool:
+    """Whether the node indexes an array that does not depend on the point."""
     while node.op in ("squeeze", "reshape"):
         node = node.args[0]
     return node.op in ("gather", "dynamic_slice") and not node.args[0].dependent
 
 
-def tabulated(through: Callable[..., list[Node]], graph: Graph, node: Node) -> Node:
-    """The node itself, or one look-up with the same value if it is such a difference."""
+def as_lookup(node: Node) -> tuple[Callable[..., Array], list[Node]] | None:
+    """If the node is such a difference, return the look-up as a function and its operands."""
     is_difference = node.op == "sub" and node.dependent and all(map(_is_lookup, node.args))
     if not is_difference or not (found := _steps_from_search(node)):
-        return node
+        return None
     search, steps = found
-    if math.prod(search.shape) != 1:
-        return node
+    if search.size != 1:
+        return None
     constants = list({arg: None for step in steps for arg in step.args if not arg.dependent})
     places = search.args[0].shape[0] + 1
 
@@ -66,4 +67,4 @@ def tabulated(through: Callable[..., list[Node]], graph: Graph, node: Node) -> N
 
         return jax.vmap(difference_at)(jnp.arange(places, dtype=place.dtype))[place.reshape(())]
 
-    return through(graph, look_up, [search, *constants])[0]
+    return look_up, [search, *constants]

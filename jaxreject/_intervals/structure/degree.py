@@ -1,4 +1,9 @@
-"""Whether a function is a polynomial of the second degree, however it is written."""
+"""Decide whether a function is a polynomial of the second degree, however it is written.
+
+One pass through the graph gives each node an upper bound on its degree in the point: a linear
+operation keeps the greatest of its operands' degrees, a product adds them, and any other operation
+makes it infinite. A quadratic log-density can be drawn as a truncated normal law.
+"""
 
 import math
 
@@ -20,7 +25,7 @@ _FIXED_OPERANDS = {
 
 
 def is_quadratic(dependence: Dependence, nodes: list[Node]) -> bool:
-    """Of the last of these nodes, which are in order."""
+    """Whether the last of these nodes, which are in order of evaluation, has degree 2."""
     degrees: dict[Node, float] = {}
     for node in nodes:
         degrees[node] = _degree(dependence, node, degrees) if node.dependent else 0
@@ -28,10 +33,11 @@ def is_quadratic(dependence: Dependence, nodes: list[Node]) -> bool:
 
 
 def _degree(dependence: Dependence, node: Node, degrees: dict[Node, float]) -> float:
+    """Return the degree of a node that depends on the point, given those of its operands."""
     if node.dtype is None or node.dtype.kind != "f":
-        return 0 if _is_settled(node, degrees) else math.inf
-    if node in dependence.moves:
-        return max(degrees[source] for source in dependence.moves[node].sources)
+        return 0 if _is_constant(node, degrees) else math.inf
+    if node in dependence.copies:
+        return max(degrees[source] for source in dependence.copies[node].sources)
     inner = [degrees[arg] for arg in node.args]
     if node.op in _LINEAR or (
         node.op in _FIXED_OPERANDS and not any(inner[_FIXED_OPERANDS[node.op]])
@@ -47,8 +53,11 @@ def _degree(dependence: Dependence, node: Node, degrees: dict[Node, float]) -> f
     return 1 if node.op == "input" else math.inf
 
 
-def _is_settled(node: Node, degrees: dict[Node, float]) -> bool:
-    """Whether it is the same at every point. Libraries test that the point is finite, as it is."""
+def _is_constant(node: Node, degrees: dict[Node, float]) -> bool:
+    """Whether a node that is not a float has the same value at every point.
+
+    That includes the tests by which libraries check that a linear value is finite, as it always is.
+    """
     if not any(degrees[arg] for arg in node.args):
         return node.op != "input"
     tests_infinity = any(arg.static is not None and np.isinf(arg.static).all() for arg in node.args)
@@ -58,5 +67,5 @@ def _is_settled(node: Node, degrees: dict[Node, float]) -> bool:
 
 def _is_square(node: Node) -> bool:
     if node.op == "pow":
-        return node.args[1].static is not None and bool((node.args[1].static == 2).all())
+        return node.args[1].equals(2)
     return node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2)

@@ -1,14 +1,16 @@
-"""Bound all of a function's terms in one pass.
+"""Split a function into terms, and bound all of them on a box in one pass.
 
-Coordinates that share no term may share a *colour*, and a slope then needs only one entry for each
-colour. Parts that are the same expression of different elements, as a loop makes, are bounded as
-one batch, so the work to compile does not grow with their number.
+A tilted bound needs a slope for each coordinate, which for all the terms would take terms * d
+numbers. But coordinates that share no term may share a *colour*, and each term then needs only one
+slope for each colour. Parts that are the same expression of different elements, as a Python loop
+makes, are bounded as one batch under `vmap`, so the work to compile does not grow with their
+number.
 """
 
 import collections
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +25,32 @@ from jaxreject._intervals.evaluate import apply_node, as_interval, run_graph
 from jaxreject._intervals.graph.nodes import Graph, Node
 from jaxreject._intervals.graph.reading import read_jaxpr
 from jaxreject._intervals.structure.degree import is_quadratic
-from jaxreject._intervals.structure.dependence import Dependence, find_ties, size_of
+from jaxreject._intervals.structure.dependence import Coupling, Dependence, find_ties
 from jaxreject._intervals.structure.splitting import Part, split
+from jaxreject._jax.aliases import DType
 
-_IN_PLACE = ("broadcast_in_dim", "squeeze")  # copies that their shapes describe
+# Copies that their shapes describe in full, so they run as operations and need no table of indices.
+_SHAPE_ONLY = ("broadcast_in_dim", "squeeze")
+
+NodeValue = Any  # An interval if the node depends on the point, and otherwise an array.
+NodeValues = dict[Node, NodeValue]
+
+
+class _TermBatch(NamedTuple):
+    """Parts that are the same expression, apart from their constants and the elements copied."""
+
+    parts: list[Part]
+    members: list[list[Node]]  # For each part, the nodes that compute it, in corresponding order.
 
 
 class Terms:
-    """`fn` is their sum. `supports` has a row for each, as `Dependence` writes them."""
+    """A scalar function of a point, as a sum of terms.
+
+    Attributes:
+        supports: (terms, 4): the coordinates of each term, padded with `NO_COORDINATE`.
+        is_quadratic: Whether the function is a polynomial of the second degree.
+        dependence: The coordinates behind every intermediate value.
+    """
 
     def __init__(self, fn: Callable[[Array], Array], point: jax.ShapeDtypeStruct) -> None:
         closed = jax.make_jaxpr(lambda x: fn(x))(point)
@@ -38,41 +58,42 @@ class Terms:
         self._point, self._dtype = self._graph.variable(None, point), closed.out_avals[0].dtype
         with for_bounding():
             (output,) = read_jaxpr(self._graph, closed, [self._point])
-        nodes = self._graph.needed_for([output])
-        self._dependence = Dependence(self._point, nodes)
-        self._batches = self._batched(split(self._dependence, nodes, output))
-        self.lacks_indices = self._dependence.lacks_indices
-        self.lacks_matrices = self._dependence.lacks_matrices
-        self.is_quadratic = is_quadratic(self._dependence, nodes)
-        self.ties = find_ties(self._dependence, nodes)
-        self.supports = np.concatenate(
-            [
-                self._dependence.support(part.node).reshape(size_of(part.node), -1)[part.elements]
-                for parts, _ in self._batches
-                for part in parts
-            ]
-        )
+        nodes = self._nodes = self._graph.needed_for([output])
+        self.dependence = Dependence(self._point, nodes)
+        self._batches = self._batched(split(self.dependence, nodes, output))
+        self.is_quadratic = is_quadratic(self.dependence, nodes)
+        parts = [part for batch in self._batches for part in batch.parts]
+        self.supports = np.concatenate(list(map(self._supports_of, parts)))
+
+    def coupling(self) -> Coupling:
+        """Describe what ties the coordinates together."""
+        return find_ties(self.dependence, self._nodes)
+
+    def _supports_of(self, part: Part) -> np.ndarray:
+        return self.dependence.support(part.node).reshape(part.node.size, -1)[part.elements]
 
     def _operands(self, node: Node) -> Sequence[Node]:
+        """Return the nodes that this one is computed from. A constant counts as a leaf."""
         if not node.dependent:
             return ()
-        return self._dependence.moves[node].sources if self._is_copy(node) else node.args
+        return self.dependence.copies[node].sources if self._is_copy(node) else node.args
 
     def _is_copy(self, node: Node) -> bool:
-        return node in self._dependence.moves and node.op not in _IN_PLACE
+        return node in self.dependence.copies and node.op not in _SHAPE_ONLY
 
-    def _batched(self, parts: list[Part]) -> list[tuple[list[Part], list[list[Node]]]]:
-        """The parts of each batch, and the nodes of each of those in one order."""
-        batches: dict[Hashable, Any] = collections.defaultdict(lambda: ([], []))
+    def _batched(self, parts: list[Part]) -> list[_TermBatch]:
+        """Group the parts that are the same expression."""
+        batches: dict[Hashable, _TermBatch] = collections.defaultdict(lambda: _TermBatch([], []))
         for part in parts:
-            places = self._in_order(part.node)
-            expression = tuple(self._describe(node, places) for node in places)
+            places = self._numbered(part.node)
+            expression = tuple(self._signature(node, places) for node in places)
             key = (expression, part.wanted, part.fill, *(f.divides for f in part.factors))
-            batches[key][0].append(part)
-            batches[key][1].append(list(places))
+            batches[key].parts.append(part)
+            batches[key].members.append(list(places))
         return list(batches.values())
 
-    def _in_order(self, last: Node) -> dict[Node, int]:
+    def _numbered(self, last: Node) -> dict[Node, int]:
+        """Number the nodes that `last` is computed from, in an order of evaluation."""
         places: dict[Node, int] = {}
         waiting = [last]
         while waiting:
@@ -82,7 +103,8 @@ class Terms:
                 places.setdefault(waiting.pop(), len(places))
         return places
 
-    def _describe(self, node: Node, places: dict[Node, int]) -> Hashable:
+    def _signature(self, node: Node, places: dict[Node, int]) -> Hashable:
+        """Return a key that is equal for corresponding nodes of two parts of one batch."""
         kind: Hashable = "copy" if node.dependent else "constant"
         if node.dependent and not self._is_copy(node):
             kind = (node.op, *sorted(node.params.items()))
@@ -93,13 +115,17 @@ class Terms:
         return kind, node.shape, node.dtype, *(places[arg] for arg in self._operands(node))
 
     def bounder(self, colours: np.ndarray, count: int) -> Callable[[Array, Array], Enclosure]:
-        """From a flat box to bounds with one entry per term. Slopes are (term, colour)."""
+        """Return a function from a box's flat corners to an `Enclosure` with a row for each term.
+
+        `colours` gives each coordinate one of `count` colours, which must differ within a term. The
+        slopes have shape (terms, count).
+        """
         needed = [f.node for parts, _ in self._batches for part in parts for f in part.factors]
         needed += [x for _, members in self._batches for nodes in members for x in nodes]
         needed = [node for node in dict.fromkeys(needed) if not node.dependent]
         with for_bounding():
             values = dict(zip(needed, run_graph(self._graph, needed, count), strict=True))
-            bounders = [self._bounder(*batch, values, count) for batch in self._batches]
+            bounders = [self._batch_bounder(batch, values, count) for batch in self._batches]
         shape = self._point.shape
         is_own = (np.arange(count)[:, None] == colours).reshape(count, *shape)
 
@@ -111,44 +137,51 @@ class Terms:
 
         return bound
 
-    def _bounder(
-        self, parts: list[Part], members: list[list[Node]], values: dict[Node, Any], count: int
+    def _batch_bounder(
+        self, batch: _TermBatch, values: NodeValues, count: int
     ) -> Callable[[Interval], Enclosure]:
+        """Return a function that bounds one batch's terms. `values` holds the constants.
+
+        The first member's nodes are the template, which is run once for each member under `vmap`.
+        """
+        parts, members = batch
         template = members[0]
-        own: dict[Node, Any] = {}  # what differs between the members, by the template's nodes
+        # The constants and indices that differ between members, by the template's nodes.
+        varying: NodeValues = {}
         for nodes in zip(*members, strict=True):
             if len(set(nodes)) > 1 and not nodes[0].dependent:
-                whole = [np.arange(size_of(node)) for node in nodes]
-                own[nodes[0]] = _gathered(values, nodes, whole).reshape(len(nodes), *nodes[0].shape)
+                whole = [np.arange(node.size) for node in nodes]
+                stacked = _gathered(values, nodes, whole)
+                varying[nodes[0]] = stacked.reshape(len(nodes), *nodes[0].shape)
             elif len(set(nodes)) > 1 and self._is_copy(nodes[0]):
-                own[nodes[0]] = np.stack([self._dependence.moves[node].ids for node in nodes])
-        size, weights = size_of(template[-1]), _weights(parts, values, self._dtype)
+                varying[nodes[0]] = np.stack([self.dependence.copies[node].ids for node in nodes])
+        size, weights = template[-1].size, _weights(parts, values, self._dtype)
         chosen = np.concatenate([i * size + part.elements for i, part in enumerate(parts)])
 
-        def bound_member(point: Interval, differing: list[Any], _: Any) -> Enclosure:
-            given = dict(zip(own, differing, strict=True))
+        def bound_member(point: Interval, differing: list[Array], _: object) -> Enclosure:
+            given = dict(zip(varying, differing, strict=True))
             last = as_interval(self._run(template, point, values, given, count))
             if parts[0].wanted is not None:
-                last = _guard(last, parts[0], self._dtype)
+                last = _condition_bounds(last, parts[0], self._dtype)
             found = summarise(iv.expand(last, last.shape), (count, *last.shape))
             slope = jnp.broadcast_to(found.slope, (count, *last.shape)).reshape(count, size).T
-            flat = (
-                jnp.broadcast_to(x, last.shape).ravel() for x in found._replace(slope=found.upper)
-            )
+            fields = found._replace(slope=found.upper)  # A placeholder of the others' shape.
+            flat = (jnp.broadcast_to(x, last.shape).ravel() for x in fields)
             return Enclosure(*flat)._replace(slope=slope)
 
         def bound(point: Interval) -> Enclosure:
             each = jax.vmap(functools.partial(bound_member, point))
-            found = each(list(own.values()), np.arange(len(parts)))
-            flat = jax.tree.map(lambda x: _copied([x.reshape(-1, *x.shape[2:])], chosen), found)
+            found = each(list(varying.values()), np.arange(len(parts)))
+            flat = jax.tree.map(lambda x: _take_rows([x.reshape(-1, *x.shape[2:])], chosen), found)
             return _scaled(flat, weights, len(parts[0].factors))
 
         return bound
 
     def _run(
-        self, nodes: list[Node], point: Interval, values: Any, given: dict[Node, Any], count: int
-    ) -> Any:
-        found: dict[Node, Any] = {self._point: point}
+        self, nodes: list[Node], point: Interval, values: NodeValues, given: NodeValues, count: int
+    ) -> NodeValue:
+        """Bound the last of these nodes. `given` holds one member's own constants and indices."""
+        found: NodeValues = {self._point: point}
         steps: dict[Node, int] = {}
         for node in nodes:
             operands = [found[arg] for arg in self._operands(node)]
@@ -156,9 +189,9 @@ class Terms:
                 known = values[node] if node.static is None else node.static
                 found[node] = given.get(node, known)
             elif self._is_copy(node):
-                ids = given.get(node, self._dependence.moves[node].ids)
+                ids = given.get(node, self.dependence.copies[node].ids)
                 found[node] = iv.rearrange(
-                    lambda *xs, ids=ids: _copied(list(map(jnp.ravel, xs)), ids),
+                    lambda *xs, ids=ids: _take_rows(list(map(jnp.ravel, xs)), ids),
                     *map(as_interval, operands),
                 )
             elif node is not self._point:
@@ -166,8 +199,8 @@ class Terms:
         return found[nodes[-1]]
 
 
-def _copied(sources: list[Array], ids: Any) -> Array:
-    """These entries of the sources' leading axes, put end to end."""
+def _take_rows(sources: list[Array], ids: Array | np.ndarray) -> Array:
+    """Concatenate the sources and take these rows, by a slice if they are consecutive."""
     joined = jnp.concatenate(sources)
     if isinstance(ids, np.ndarray) and ids.size and np.all(np.diff(ids.ravel()) == 1):
         first = int(ids.flat[0])
@@ -175,14 +208,16 @@ def _copied(sources: list[Array], ids: Any) -> Array:
     return joined.at[ids].get(mode="promise_in_bounds")
 
 
-def _gathered(values: dict[Node, Any], nodes: Sequence[Node], elements: list[np.ndarray]) -> Array:
+def _gathered(values: NodeValues, nodes: Sequence[Node], elements: list[np.ndarray]) -> Array:
+    """Concatenate the chosen elements of each constant node."""
     distinct = list(dict.fromkeys(nodes))
-    firsts = dict(zip(distinct, np.cumsum([0, *map(size_of, distinct)]), strict=False))
+    firsts = dict(zip(distinct, np.cumsum([0, *(node.size for node in distinct)]), strict=False))
     ids = [firsts[node] + chosen for node, chosen in zip(nodes, elements, strict=True)]
-    return _copied([jnp.ravel(values[node]) for node in distinct], np.concatenate(ids))
+    return _take_rows([jnp.ravel(values[node]) for node in distinct], np.concatenate(ids))
 
 
-def _weights(parts: list[Part], values: dict[Node, Any], dtype: Any) -> Array:
+def _weights(parts: list[Part], values: NodeValues, dtype: DType) -> Array:
+    """Return each term's sign times its constant factors."""
     weights = jnp.asarray(np.concatenate([np.full(len(p.elements), p.sign, dtype) for p in parts]))
     for factors in zip(*(part.factors for part in parts), strict=True):
         column = _gathered(values, [f.node for f in factors], [f.elements for f in factors])
@@ -190,7 +225,8 @@ def _weights(parts: list[Part], values: dict[Node, Any], dtype: Any) -> Array:
     return weights
 
 
-def _guard(condition: Interval, part: Part, dtype: Any) -> Interval:
+def _condition_bounds(condition: Interval, part: Part, dtype: DType) -> Interval:
+    """Bound the terms of a condition, which are 0 or `part.fill`."""
     surely, possibly = (
         (condition.lo, condition.hi) if part.wanted else (~condition.hi, ~condition.lo)
     )
@@ -201,7 +237,10 @@ def _guard(condition: Interval, part: Part, dtype: Any) -> Interval:
 
 
 def _scaled(found: Enclosure, weights: Array, roundings: int) -> Enclosure:
-    """The allowance also covers adding the terms up."""
+    """Multiply each term's bounds by its weight, rounding outwards.
+
+    `roundings` is the number of factors in a weight. The allowance also covers adding the terms up.
+    """
     error = (8 + 4 * roundings) * fl.epsilon(weights)
     is_void = (found.may_be_nan & (found.upper == -jnp.inf)) | jnp.isnan(weights)
 
@@ -214,6 +253,5 @@ def _scaled(found: Enclosure, weights: Array, roundings: int) -> Enclosure:
     may_be_nan |= (weights == 0) & ~jnp.isfinite(found.upper - found.lower)
     slope = jnp.where(is_void[:, None], 0, weights[:, None] * found.slope)
     tilted = ends(found.tilted_lower, found.tilted_upper)
-    return Enclosure(
-        *ends(found.lower, found.upper), slope, *tilted, may_be_nan, found.may_overflow
-    )
+    flat = ends(found.lower, found.upper)
+    return Enclosure(*flat, slope, *tilted, may_be_nan, found.may_overflow)

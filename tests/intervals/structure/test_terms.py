@@ -8,7 +8,11 @@ import pytest
 from jax import lax
 from jax.scipy import stats
 
-from jaxreject._envelopes.sum_of_terms.ordering import CoupledCoordinates, EliminationOrder, plant
+from jaxreject._envelopes.sum_of_terms.ordering import (
+    CoupledCoordinates,
+    EliminationOrder,
+    find_elimination_order,
+)
 from jaxreject._intervals import NO_COORDINATE, Terms
 
 SIZE = 12
@@ -16,9 +20,9 @@ PARENTS = np.array([0, 0, 1, 1, 2, 2, 3, 3, 4, 4, 5])
 MATRIX = np.eye(SIZE) + 0.3
 
 
-def study(function):
+def analyse(function):
     terms = Terms(function, jax.ShapeDtypeStruct((SIZE,), float))
-    return terms, plant(terms.supports, SIZE)
+    return terms, find_elimination_order(terms.supports, SIZE)
 
 
 def looped(x):
@@ -60,7 +64,7 @@ FORMS = {
 @pytest.mark.parametrize("found", FORMS)
 def test_structure_is_found_however_it_is_written(found, float64):
     for function in FORMS[found]:
-        assert found in study(function)[1].description
+        assert found in analyse(function)[1].description
 
 
 def test_what_cannot_be_taken_apart(float64):
@@ -69,7 +73,7 @@ def test_what_cannot_be_taken_apart(float64):
         return abs(jnp.diff(grid, axis=0)).sum() + abs(jnp.diff(grid, axis=1)).sum()
 
     for function in (lattice, lambda x: x.sum() ** 4, lambda x: jnp.sort(x)[1], jax.nn.logsumexp):
-        assert isinstance(study(function)[1], CoupledCoordinates)
+        assert isinstance(analyse(function)[1], CoupledCoordinates)
 
 
 def test_quadratics_are_known_in_any_form(float64):
@@ -81,8 +85,8 @@ def test_quadratics_are_known_in_any_form(float64):
         lambda x: jnp.linalg.norm(MATRIX @ x - 1) ** 2 + jnp.sum(jnp.cumsum(x) ** 2.0),
     )
     others = (jnp.sum, lambda x: x @ x * x[0], lambda x: x @ abs(x), lambda x: x @ x / x[0])
-    assert all(study(function)[0].is_quadratic for function in quadratics)
-    assert not any(study(function)[0].is_quadratic for function in others)
+    assert all(analyse(function)[0].is_quadratic for function in quadratics)
+    assert not any(analyse(function)[0].is_quadratic for function in others)
 
 
 def random_program(rng):
@@ -138,11 +142,11 @@ SEEDS += [
 def test_random_programs(seed, float64):
     """The terms add up to the function, depend only on their supports, and keep their bounds."""
     rng = np.random.default_rng(seed)
-    while not isinstance((found := study(function := random_program(rng)))[1], EliminationOrder):
+    while not isinstance((found := analyse(function := random_program(rng)))[1], EliminationOrder):
         pass
-    terms, forest = found
-    colours = forest.roles[forest.places, 0]
-    bound = jax.jit(jax.vmap(terms.bounder(colours, forest.width)))
+    terms, order = found
+    colours = order.point_colours
+    bound = jax.jit(jax.vmap(terms.bounder(colours, order.width)))
     low = rng.normal(size=(SIZE, SIZE)) / 2
     shares, widths = rng.random(low.shape), 10 ** rng.uniform(-3, 0, low.shape)
     points = low + shares * widths
