@@ -45,9 +45,8 @@ def find_structure(target: Target) -> Structure:
     """Analyse a target whose 64-bit leaves are raw bits, fixing arrays only where needed."""
     structure = _analyse(target, ())
     if structure.lacks_indices:
-        structure = _analyse(
-            target, _fixed(_concrete_arrays(target), lambda x: x.dtype.kind in "iub")
-        )
+        integers = _fixed(_concrete_arrays(target), lambda x: x.dtype.kind in "iub")
+        structure = _analyse(target, integers)
     is_coupled = isinstance(structure.graph, CoupledCoordinates) and not structure.is_quadratic
     if not (is_coupled and structure.lacks_matrices):
         return structure
@@ -63,10 +62,8 @@ def find_structure(target: Target) -> Structure:
 def find_terms(target: Target, indices: Indices) -> Terms:
     """Split the target's formula into terms, with the given arrays fixed."""
     leaves, structure = flatten(target)
-    for position, data in indices:
-        leaves[position] = np.frombuffer(data, leaves[position].dtype).reshape(
-            leaves[position].shape
-        )
+    for i, data in indices:
+        leaves[i] = np.frombuffer(data, leaves[i].dtype).reshape(leaves[i].shape)
     return Terms(structure.unflatten(leaves).formula, target.point)
 
 
@@ -96,13 +93,11 @@ def _concrete_arrays(target: Target) -> dict[int, np.ndarray]:
     """Return the function's concrete arrays, by their positions among the target's leaves."""
     leaves = jax.tree.leaves((target.function, target.args), lambda node: isinstance(node, RawBits))
     return {
-        position: np.asarray(from_raw_bits(jax.device_get(leaf)))
-        for position, leaf in enumerate(leaves)
+        i: np.asarray(from_raw_bits(jax.device_get(leaf)))
+        for i, leaf in enumerate(leaves)
         if not is_traced(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
     }
 
 
 def _fixed(known: dict[int, np.ndarray], is_wanted: Callable[[np.ndarray], bool]) -> Indices:
-    return tuple(
-        (position, array.tobytes()) for position, array in known.items() if is_wanted(array)
-    )
+    return tuple((i, array.tobytes()) for i, array in known.items() if is_wanted(array))

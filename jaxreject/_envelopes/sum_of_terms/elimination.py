@@ -210,6 +210,7 @@ def _hidden_mass(chances: Array, state: Array, own: list[CellTraits]) -> Array:
     """
     is_used = functools.reduce(jnp.logical_and, [traits.is_used for traits in own])
     state = jnp.where(is_used, state, EntryState.EMPTY.value)
+    members = range(len(own))
     is_pole, overflows = state == EntryState.POLE.value, state == EntryState.OVERFLOWING.value
     is_unbounded = is_pole | overflows
     for member, traits in enumerate(own):
@@ -217,19 +218,14 @@ def _hidden_mass(chances: Array, state: Array, own: list[CellTraits]) -> Array:
         is_unbounded &= ~(is_thin & _beside(is_used & ~is_unbounded, member))
 
     def around(mask: Array) -> Array:
-        return functools.reduce(
-            jnp.logical_or, [_beside(mask, member) for member in range(len(own))]
-        )
+        return functools.reduce(jnp.logical_or, [_beside(mask, member) for member in members])
 
     stretched = chances * functools.reduce(jnp.maximum, [traits.stretch for traits in own])
     is_lost = (overflows & ~is_unbounded) | (state == EntryState.FAILED.value)
     at_edge = (state == EntryState.MAY_FAIL.value) | around(is_lost)
     hidden = [jnp.where(mask, stretched, 0) for mask in (at_edge, around(is_pole & ~is_unbounded))]
     sums = jnp.array(
-        [
-            [_by_cell(x, member) for member in range(len(own))]
-            for x in (*hidden, is_unbounded, is_used)
-        ]
+        [[_by_cell(x, member) for member in members] for x in (*hidden, is_unbounded, is_used)]
     )
     shares = sums[2] / jnp.maximum(sums[3], 1)
     return sums[:3].at[2].set((shares > 0.75 * shares.max()).astype(sums.dtype))

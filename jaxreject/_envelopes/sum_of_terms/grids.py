@@ -48,9 +48,8 @@ def refine_grids(
     waste = found.waste + jnp.minimum(_HIDDEN_WEIGHT * hidden, 1e9)
     points, shares = _candidate_edges(grids, traits, found.ridge > found.waste / 2, drawn)
     gains = waste[..., None] * shares
-    least = jnp.maximum(
-        _TOLERATED_WASTE / (size * cells), jnp.max(gains, axis=(1, 2), keepdims=True) / 64
-    )
+    best = jnp.max(gains, axis=(1, 2), keepdims=True)
+    least = jnp.maximum(_TOLERATED_WASTE / (size * cells), best / 64)
     is_blamed = (found.unbounded > 0)[..., None] & (shares == 1)
     # While an entry has no bound, the marginals leave it out and so say little.
     gains = jnp.where(jnp.any(is_blamed), is_blamed, jnp.where(gains > least, gains, 0))
@@ -83,9 +82,8 @@ def _candidate_edges(
     quarters = jnp.where(far > 8 * near, 0, 1 / 8).astype(far.dtype)
     shares = jnp.stack([jnp.ones_like(quarters), quarters, quarters], axis=-1)
     if is_float(low):
-        takes_steps = (is_ridge & traits.is_wide_above_one[:-1] & ((low >= 0) | (high <= 0)))[
-            ..., None
-        ]
+        on_ridge = is_ridge & traits.is_wide_above_one[:-1]
+        takes_steps = (on_ridge & ((low >= 0) | (high <= 0)))[..., None]
         steps = _RIDGE_RATIO ** jnp.arange(1, 4, dtype=far.dtype)[None, None]
         stepped = jnp.where(high > 0, 1, -1)[..., None] * jnp.maximum(near, 1)[..., None] * steps
         points, shares = jnp.where(takes_steps, stepped, points), jnp.where(takes_steps, 1, shares)

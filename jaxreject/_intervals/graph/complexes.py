@@ -284,6 +284,6 @@ _WITH_EQUATION: dict[str, Callable[..., Operand]] = {
 def in_reals(eqn: Equation) -> Callable[..., Operand] | None:
     """Return the equation as a function of `Complex` values, or None if it has no formula."""
     op = eqn.primitive.name
-    return (
-        functools.partial(_WITH_EQUATION[op], eqn) if op in _WITH_EQUATION else _ELEMENTWISE.get(op)
-    )
+    if op in _WITH_EQUATION:
+        return functools.partial(_WITH_EQUATION[op], eqn)
+    return _ELEMENTWISE.get(op)

@@ -53,9 +53,8 @@ def _general_interp(
 ) -> Numeric:
     """Compute `interp` with a period or with complex values, by way of the plain one."""
     if isinstance(values, complexes.Complex):
-        return complexes.Complex.of(
-            *(_general_interp(x, knots, part, period) for part in values[:2])
-        )
+        parts = (_general_interp(x, knots, part, period) for part in values[:2])
+        return complexes.Complex.of(*parts)
     if period is None:
         return jnp.interp(x, knots, values)
     period, dtype = abs(period), jnp.result_type(x, knots)

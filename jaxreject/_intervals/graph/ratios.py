@@ -35,7 +35,7 @@ _SAME_MAGNITUDE |= {"same_value", "quadratic_form", "bounded", "hypot", "share"}
 _AT_MOST_LINEAR = ("sin", "tanh", "atan", "asinh", "erf", "library.dawsn")
 _STEEPEST_SLOPE = 1.13
 # The factor allowed for rounding in a difference from 1 that has lost nearly all of its digits.
-_CANCELLATION_FACTOR = 4.0
+_ROUNDING_FACTOR = 4.0
 _MOST_DEPTH = 24  # The most steps that are followed back from a node.
 
 
@@ -164,12 +164,10 @@ def _offset_by_one(node: Node, is_near_one: bool) -> tuple[Node, Coefficient] | 
     """
     if node.op not in ("add", "sub") or all(arg.dependent for arg in node.args):
         return None
-    variable, fixed = node.args if node.args[0].dependent else node.args[::-1]
-    is_negative = variable is node.args[0] and node.op == "sub" if is_near_one else node.op == "add"
+    u, fixed = node.args if node.args[0].dependent else node.args[::-1]
+    is_negative = u is node.args[0] and node.op == "sub" if is_near_one else node.op == "add"
     wanted = -1 if is_negative else 1
-    return variable, lambda read: jnp.where(
-        jnp.all(read(fixed) == wanted), _CANCELLATION_FACTOR, jnp.inf
-    )
+    return u, lambda read: jnp.where(jnp.all(read(fixed) == wanted), _ROUNDING_FACTOR, jnp.inf)
 
 
 def _is_zero_at_zero(node: Node) -> bool:
@@ -189,9 +187,8 @@ def _growths(distance: _Distance) -> Callable[[Node], Growth]:
 
     @functools.cache
     def growth(node: Node, depth: int = 0) -> Growth:
-        may_vanish = (
-            node.dependent and depth < _MOST_DEPTH and getattr(node.dtype, "kind", "") == "f"
-        )
+        is_float = getattr(node.dtype, "kind", "") == "f"
+        may_vanish = node.dependent and depth < _MOST_DEPTH and is_float
         found = vanishing(node, lambda arg: growth(arg, depth + 1)) if may_vanish else None
         return found if found and found.power > 0 else Growth(0, _largest(node))
 

@@ -80,7 +80,8 @@ def _nodes_for(graph: Graph, eqn: Equation, args: list[Node]) -> list[Node]:
             return _read_function(graph, in_reals, args)
         if is_complex:
             op, args = f"complex {op}", [part for arg in args for part in _real_parts(graph, arg)]
-        if graph.skips_zeros and (simpler := sparse.product(graph, op, eqn, args)):
+        may_be_sparse = op == "dot_general" and graph.skips_zeros
+        if may_be_sparse and (simpler := sparse.product(graph, eqn, args)):
             return _read_function(graph, simpler, args)
         if op == "custom_linear_solve":
             lengths = eqn.params["const_lengths"]

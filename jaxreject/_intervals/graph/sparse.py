@@ -23,12 +23,8 @@ def is_sparse(matrix: np.ndarray) -> bool:
     return bool(np.count_nonzero(matrix) <= most)
 
 
-def product(
-    graph: Graph, op: str, eqn: Equation, args: Sequence[Node]
-) -> Callable[..., Array] | None:
-    """Return the equation as a function of the same operands, if it is such a product."""
-    if op != "dot_general":
-        return None
+def product(graph: Graph, eqn: Equation, args: Sequence[Node]) -> Callable[..., Array] | None:
+    """Return a `dot_general` as a function of the same operands, if it is such a product."""
     side = int(args[0].dependent)  # Which operand is the matrix.
     matrix, vector = args[side], args[1 - side]
     summed, batch = eqn.params["dimension_numbers"]
