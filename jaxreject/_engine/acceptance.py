@@ -1,4 +1,9 @@
-"""The accept test, and how much rounding it forgives."""
+"""The accept test, and the rounding error that it allows for.
+
+A proposal is accepted with probability target / envelope. Where the envelope touches the target,
+rounding can put that ratio slightly above 1. Such a ratio counts as 1, and only a larger one is
+reported as a violated bound.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,15 +25,18 @@ def rounding_allowance(*terms: Array) -> Array:
 
 
 def log_ratio(log_density: Array, *log_height_terms: Array) -> Array:
-    """log(target / envelope): at most 0 if all is well, positive if violated, NaN if undefined."""
+    """Return log(target / envelope), given terms that sum to the log of the envelope.
+
+    It is at most 0 if the bound holds, positive if it is violated, and NaN if it is undefined.
+    """
     log_height = sum(log_height_terms[1:], log_height_terms[0])
     ratio = log_density - log_height
-    tight = ratio <= rounding_allowance(log_density, *log_height_terms)
-    ratio = jnp.where(tight, jnp.minimum(ratio, 0), ratio)
+    is_within_bound = ratio <= rounding_allowance(log_density, *log_height_terms)
+    ratio = jnp.where(is_within_bound, jnp.minimum(ratio, 0), ratio)
     ratio = jnp.where((log_density == -jnp.inf) & ~jnp.isnan(log_height), -jnp.inf, ratio)
     return jnp.where(log_density == jnp.inf, jnp.nan, ratio)
 
 
 def accept(words: RandomWords, log_probability: Array) -> Array:
-    """True with the given probability, resolved to 2^-32 in float32."""
+    """Return True with the given probability, which is resolved to 2^-32 in float32."""
     return words.uniform((), log_probability.dtype) <= jnp.exp(log_probability)

@@ -1,12 +1,18 @@
-"""The block loop: judge a block of proposals, compact the accepted ones, repeat.
+"""The block loop: test a block of proposals, write the accepted ones in order, and repeat.
 
-Output is cut into segments. Segment s is filled from its own fork of the key, block by block and in
-order, so segments are independent units for devices and streams. This layout fixes users' draws.
+The number of proposals that n draws need is not known in advance, but XLA needs fixed shapes. So
+proposals are made in blocks of a fixed size, and each accepted one goes to the row given by its
+rank among those accepted so far. The order of acceptance says nothing about the points, so the rows
+are independent draws.
+
+The output is divided into segments of a fixed number of rows. Segment s is filled from its own fork
+of the key, so a device or a stream can make any range of rows without those of earlier segments.
+This layout determines users' draws, and must not change.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +20,7 @@ from jax import Array, lax
 
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Outcome, Request, Tally
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import (
     PyTree,
     invalid_points,
@@ -32,65 +39,77 @@ from jaxreject._status import Cause, Fault
 # Rejections in a row that end a run with no `max_proposals`: odds of e^-42 at acceptance 1e-5.
 MOST_REJECTIONS = 1 << 22
 _BLOCKS_PER_SEGMENT = 16
-# What an accelerator is given in one step, at most: proposals, the numbers in them, and segments.
-_MOST_PROPOSALS, _MOST_NUMBERS, _MOST_SEGMENTS = 1 << 21, 1 << 23, 1024
+# Limits on what an accelerator is given in one step.
+_MOST_PROPOSALS = 1 << 21
+_MOST_NUMBERS = 1 << 23  # in all the proposals together
+_MOST_SEGMENTS = 1024
 _SPARSE_SHARE = 16  # below 1 accepted in this many, finding them beats scattering everything
 
 
 class Block(NamedTuple):
-    points: PyTree
-    accepted: Array
-    evaluated: Array | None  # None: every proposal cost an evaluation
-    length: Array | None  # None: all of it counts; otherwise only this prefix
+    """A block of proposals, already tested."""
+
+    points: PyTree  # (block size, *point)
+    accepted: Array  # (block size,)
+    evaluated: Array | None  # (block size,): whether it cost an evaluation; None if all did
+    length: Array | None  # (): only this many of the first proposals count; None if all do
     fault: Fault
 
 
-# Makes and judges a block. The second value is whatever the envelope learns as it goes.
-Propose = Callable[[RandomWords, Any], tuple[Block, Any]]
+# The pytree that an adaptive envelope carries from block to block. It is None for other envelopes.
+Learned: TypeAlias = Any
+# Makes and tests a block.
+Propose = Callable[[RandomWords, Learned], tuple[Block, Learned]]
 
 
 class SegmentPart(NamedTuple):
-    """The draws `skip` to `skip + rows` of a segment, bound for a buffer's row `offset`."""
+    """The consecutive draws that are wanted from one segment."""
 
-    skip: Array
-    rows: Array
-    offset: Array
+    skip: Array  # (): the segment's draws that come before them
+    rows: Array  # (): how many are wanted
+    offset: Array  # (): the row of the buffer to which the first is written
 
 
-class Place(NamedTuple):
-    """How far a segment has got."""
+class SegmentCursor(NamedTuple):
+    """How far the filling of a segment has got."""
 
-    block: Array
-    seen: Array  # accepted so far, skipped ones included
-    rejections: Array  # in a row
+    block: Array  # (): the number of the next block
+    accepted: Array  # (): draws so far, skipped ones included
+    rejections: Array  # (): proposals since the last block that had a draw
 
 
 class _Filling(NamedTuple):
-    active: Array
-    place: Place
+    """The state of the loop over one segment's blocks."""
+
+    active: Array  # (): whether another block is needed
+    cursor: SegmentCursor
     tally: Tally
-    learned: Any
+    learned: Learned
 
 
 class _Kept(NamedTuple):
-    """The accepted points of ranks `first` to `last` in a block, bound for rows `rank + shift`."""
+    """The accepted points of a block that belong in the output, and where they go."""
 
     block: Block
-    ranks: Ranks
-    first: Array
-    last: Array
-    shift: Array
+    ranks: Ranks  # of the accepted points
+    first: Array  # (): the first rank that is kept
+    last: Array  # (): one past the last
+    shift: Array  # (): added to a rank to give its row
 
-    def rows(self, rank: Array, keep: Any, elsewhere: int) -> Array:
+    def rows(self, rank: Array, keep: Numeric, elsewhere: int) -> Array:
+        """Return the row for each rank, or `elsewhere` for one that is not kept."""
         keep = keep & (rank >= self.first) & (rank < self.last)
         return jnp.where(keep, rank + self.shift, elsewhere)
 
     def row_of_each(self, elsewhere: int) -> Array:
+        """Return the row for each proposal of the block."""
         accepted = self.block.accepted
         return self.rows(self.ranks.before_each(len(accepted)), accepted, elsewhere)
 
 
 class _SideBySide(NamedTuple):
+    """The state of several segments that are filled together."""
+
     segments: _Filling  # with a leading axis
 
     @property
@@ -99,6 +118,7 @@ class _SideBySide(NamedTuple):
 
 
 def segment_size(block_size: int) -> int:
+    """Return the rows in one segment, which is a power of two."""
     return max(_BLOCKS_PER_SEGMENT * power_of_two_above(block_size), 1 << 12)
 
 
@@ -110,21 +130,20 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
     window, source = min(size, rows), request.source()
 
     def segment(index: Array) -> tuple[HashKey, SegmentPart]:
-        """Its offset is a row of the whole output. One beyond the last segment has no rows."""
+        """Return a segment's key and its part of the output, which is empty past the last one."""
         segment_start = jnp.minimum(index, segments).astype(jnp.uint32) * size
         begin = jnp.clip(segment_start, skip, skip + rows)
         end = jnp.clip(segment_start + size, skip, skip + rows)
-        portion = SegmentPart(
-            *(v.astype(jnp.int32) for v in (begin % size, end - begin, begin - skip))
-        )
-        return source.fork(first + index.astype(jnp.uint32)), portion
+        fields = (v.astype(jnp.int32) for v in (begin % size, end - begin, begin - skip))
+        return source.fork(first + index.astype(jnp.uint32)), SegmentPart(*fields)
 
     def fill_one(index: Array, tally: Tally) -> tuple[SegmentPart, Array, Outcome]:
-        source, portion = segment(index)
-        corner = jnp.minimum(portion.offset, rows - window)
-        portion = portion._replace(offset=portion.offset - corner)
-        part = fill_segment(propose, None, request, source, portion, window, tally)[0]
-        return portion, corner, part
+        """Fill a segment into a buffer that stands for the output from `window_start` on."""
+        source, part = segment(index)
+        window_start = jnp.minimum(part.offset, rows - window)
+        part = part._replace(offset=part.offset - window_start)
+        outcome = fill_segment(propose, None, request, source, part, window, tally)[0]
+        return part, window_start, outcome
 
     if segments == 1:
         return fill_one(jnp.int32(0), Tally.of(fault=fault))[2]
@@ -134,8 +153,8 @@ def fill_rows(propose: Propose, request: Request, fault: Fault) -> Outcome:
 
     def fill_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         index, (samples, tally, _) = carry
-        portion, corner, part = fill_one(index, tally)
-        return index + 1, Outcome(_paste(samples, portion, corner, part.samples), part.tally)
+        part, window_start, made = fill_one(index, tally)
+        return index + 1, Outcome(_paste(samples, part, window_start, made.samples), made.tally)
 
     return while_loop(
         lambda carry: (carry[0] < segments) & ~carry[1].tally.fault.found,
@@ -151,26 +170,26 @@ def _fill_side_by_side(
     segment: Callable[[Array], tuple[HashKey, SegmentPart]],
     segments: int,
 ) -> Outcome:
-    """Each step runs a block of many segments, and one scatter writes them into the output."""
+    """Fill groups of segments together: each step makes a block of each, and does one scatter."""
     numbers = max(sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(fault.point)), 1)
     widest = min(_MOST_PROPOSALS, _MOST_NUMBERS // numbers) // request.block_size
     groups = math.ceil(segments / min(max(widest, 1), _MOST_SEGMENTS))
     width = math.ceil(segments / groups)
 
-    def advance(source: HashKey, portion: SegmentPart, state: _Filling) -> Any:
-        new, kept = _step(propose, request, source, portion, state, MOST_REJECTIONS)
+    def advance(source: HashKey, part: SegmentPart, state: _Filling) -> tuple[_Filling, PyTree]:
+        new, kept = _step(propose, request, source, part, state, MOST_REJECTIONS)
         return tree_where(state.active, new, state), (kept.row_of_each(-1), kept.block.points)
 
     def fill_group(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         index, (samples, tally, _) = carry
-        sources, portions = jax.vmap(segment)(index + jnp.arange(width, dtype=jnp.int32))
+        sources, parts = jax.vmap(segment)(index + jnp.arange(width, dtype=jnp.int32))
 
         def step(state: _SideBySide, samples: PyTree) -> tuple[_SideBySide, PyTree]:
-            states, made = jax.vmap(advance)(sources, portions, state.segments)
+            states, made = jax.vmap(advance)(sources, parts, state.segments)
             rows, points = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), made)
             return _SideBySide(states), put(samples, rows, by_column(points))
 
-        states = jax.vmap(lambda portion: _begin(portion, Tally.of(fault=fault), None))(portions)
+        states = jax.vmap(lambda part: _begin(part, Tally.of(fault=fault), None))(parts)
         end, samples = lane_loop(step, _SideBySide(states), samples, stragglers=False)
         return index + width, Outcome(samples, tally.plus(end.segments.tally.total()))
 
@@ -184,57 +203,58 @@ def _fill_side_by_side(
 
 def fill_segment(
     propose: Propose,
-    learned: Any,
+    learned: Learned,
     request: Request,
     source: HashKey,
-    portion: SegmentPart,
+    part: SegmentPart,
     buffer_rows: int,
     tally: Tally,
-    patience: int = MOST_REJECTIONS,
-    begin_at: Place | None = None,
-    most_blocks: Array | None = None,
-) -> tuple[Outcome, Any, Place]:
-    """Run blocks until the portion is filled or `most_blocks` have run, adding to `tally`.
+    most_rejections: int = MOST_REJECTIONS,
+    resume: tuple[SegmentCursor, Array] | None = None,
+) -> tuple[Outcome, Learned, SegmentCursor]:
+    """Run blocks until `part` is filled, adding to `tally`.
 
-    Also returns what was learned, and the place from which to go on.
+    `resume` gives a cursor to start from, and the most blocks to run before returning. Beside the
+    outcome, this returns what the envelope learned and the cursor from which to go on.
     """
-    start = _begin(portion, tally, learned, begin_at)
+    cursor, most_blocks = resume or (None, None)
+    start = _begin(part, tally, learned, cursor)
 
     def step(state: _Filling, buffer: PyTree) -> tuple[_Filling, PyTree]:
-        state, kept = _step(propose, request, source, portion, state, patience)
+        state, kept = _step(propose, request, source, part, state, most_rejections)
         if most_blocks is not None:
-            may_go_on = state.place.block - start.place.block < most_blocks
+            may_go_on = state.cursor.block - start.cursor.block < most_blocks
             state = state._replace(active=state.active & may_go_on)
         return state, _compact(buffer, kept)
 
     buffer = by_column(invalid_points(tally.fault.point, buffer_rows + 1))
     state, buffer = lane_loop(step, start, buffer, stragglers=True)
     samples = by_row(jax.tree.map(lambda leaf: leaf[:-1], buffer))
-    return Outcome(samples, state.tally), state.learned, state.place
+    return Outcome(samples, state.tally), state.learned, state.cursor
 
 
 def _begin(
-    portion: SegmentPart, tally: Tally, learned: Any, place: Place | None = None
+    part: SegmentPart, tally: Tally, learned: Learned, cursor: SegmentCursor | None = None
 ) -> _Filling:
-    place = place or Place(jnp.uint32(0), jnp.int32(0), jnp.int32(0))
-    return _Filling((portion.rows > 0) & ~tally.fault.found, place, tally, learned)
+    cursor = cursor or SegmentCursor(jnp.uint32(0), jnp.int32(0), jnp.int32(0))
+    return _Filling((part.rows > 0) & ~tally.fault.found, cursor, tally, learned)
 
 
 def _step(
     propose: Propose,
     request: Request,
     source: HashKey,
-    portion: SegmentPart,
+    part: SegmentPart,
     state: _Filling,
-    patience: int,
+    most_rejections: int,
 ) -> tuple[_Filling, _Kept]:
     """Make and count a segment's next block. Nothing is kept if the state is not active."""
-    lanes, goal = jnp.arange(request.block_size, dtype=jnp.int32), portion.skip + portion.rows
-    block, learned = propose(RandomWords(source, lanes, state.place.block), state.learned)
-    length = jnp.int32(len(lanes)) if block.length is None else block.length
-    first, last = portion.skip - state.place.seen, goal - state.place.seen
+    proposals, goal = jnp.arange(request.block_size, dtype=jnp.int32), part.skip + part.rows
+    block, learned = propose(RandomWords(source, proposals, state.cursor.block), state.learned)
+    length = jnp.int32(len(proposals)) if block.length is None else block.length
+    first, last = part.skip - state.cursor.accepted, goal - state.cursor.accepted
     ranks = Ranks.of(block.accepted)
-    # Proposals count from just after the last skipped draw up to the last one needed.
+    # Only the proposals after the last skipped draw, up to the last draw needed, are counted.
     edges = jnp.stack([first, last])
     edges = jnp.where(edges > 0, ranks.positions(edges - 1) + 1, 0)
     begin = jnp.where(first > ranks.total, length, edges[0])
@@ -243,30 +263,30 @@ def _step(
     if request.max_proposals is not None:
         room = state.tally.proposed.room_below(request.max_proposals)
         end = begin + jnp.minimum(end - begin, room)
-        last = jnp.sum(block.accepted & (lanes < end), dtype=jnp.int32)
-    shift = portion.offset - first
+        last = jnp.sum(block.accepted & (proposals < end), dtype=jnp.int32)
+    shift = part.offset - first
     first = jnp.clip(first, 0, last)
     kept = _Kept(block, ranks, first, jnp.where(state.active, last, 0), shift)
 
     evaluations = end - begin
     if block.evaluated is not None:
-        evaluations = jnp.sum(block.evaluated & (lanes >= begin) & (lanes < end))
+        evaluations = jnp.sum(block.evaluated & (proposals >= begin) & (proposals < end))
     tally = state.tally.plus(Tally.of(last - first, end - begin, evaluations, fault=block.fault))
-    seen = state.place.seen + last
-    rejections = jnp.where(ranks.total > 0, 0, state.place.rejections + length)
+    accepted = state.cursor.accepted + last
+    rejections = jnp.where(ranks.total > 0, 0, state.cursor.rejections + length)
     if request.max_proposals is None:
-        spent = rejections >= patience
+        spent = rejections >= most_rejections
     else:
         spent = tally.proposed.room_below(request.max_proposals) == 0
-        spent |= (seen < portion.skip) & (rejections >= patience)
-    exhausted = Fault.when(spent & (seen < goal), Cause.OUT_OF_PROPOSALS, tally.fault.point)
+        spent |= (accepted < part.skip) & (rejections >= most_rejections)
+    exhausted = Fault.when(spent & (accepted < goal), Cause.OUT_OF_PROPOSALS, tally.fault.point)
     tally = tally._replace(fault=tally.fault.otherwise(exhausted))
-    place = Place(state.place.block + 1, seen, rejections)
-    return _Filling((seen < goal) & ~tally.fault.found, place, tally, learned), kept
+    cursor = SegmentCursor(state.cursor.block + 1, accepted, rejections)
+    return _Filling((accepted < goal) & ~tally.fault.found, cursor, tally, learned), kept
 
 
 def _locate(start: Count | None, size: int) -> tuple[Array, Array]:
-    """The segment that holds row `start`, and the row's place in it."""
+    """Return the segment that holds row `start`, and the row's offset in it."""
     if start is None:
         return jnp.uint32(0), jnp.uint32(0)
     bits = size.bit_length() - 1
@@ -274,9 +294,9 @@ def _locate(start: Count | None, size: int) -> tuple[Array, Array]:
 
 
 def _compact(buffer: PyTree, kept: _Kept) -> PyTree:
-    """Write the kept points.
+    """Write the kept points into the buffer.
 
-    The rest go to the buffer's last row, a spare: that is twice as fast as a branch to skip them.
+    The rest go to its last row, which is a spare: that is twice as fast as a branch to skip them.
     """
     size, spare = len(kept.block.accepted), len(jax.tree.leaves(buffer)[0]) - 1
     points = by_column(kept.block.points)
@@ -297,23 +317,15 @@ def _compact(buffer: PyTree, kept: _Kept) -> PyTree:
     return cond(in_every_lane(kept.last - kept.first <= few), gather_few, scatter_all)
 
 
-def _paste(samples: PyTree, portion: SegmentPart, corner: Array, buffer: PyTree) -> PyTree:
-    row = jnp.arange(len(jax.tree.leaves(buffer)[0]), dtype=jnp.int32) - portion.offset
-    own = (row >= 0) & (row < portion.rows)
-    return _overwrite(samples, corner, tree_where(own, buffer, _window(samples, corner, len(row))))
+def _paste(samples: PyTree, part: SegmentPart, window_start: Array, buffer: PyTree) -> PyTree:
+    """Copy a segment's own rows from its buffer, which stands for the rows from `window_start`."""
+    row = jnp.arange(len(jax.tree.leaves(buffer)[0]), dtype=jnp.int32) - part.offset
+    is_own = (row >= 0) & (row < part.rows)
 
+    def paste(whole: Array, new: Array) -> Array:
+        if len(whole) == len(new):
+            return tree_where(is_own, new, whole)
+        old = lax.dynamic_slice_in_dim(whole, window_start, len(new))
+        return lax.dynamic_update_slice_in_dim(whole, tree_where(is_own, new, old), window_start, 0)
 
-def _window(tree: PyTree, corner: Array, width: int) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: leaf if len(leaf) == width else lax.dynamic_slice_in_dim(leaf, corner, width),
-        tree,
-    )
-
-
-def _overwrite(tree: PyTree, corner: Array, window: PyTree) -> PyTree:
-    def overwrite(leaf: Array, new: Array) -> Array:
-        return (
-            new if len(new) == len(leaf) else lax.dynamic_update_slice_in_dim(leaf, new, corner, 0)
-        )
-
-    return jax.tree.map(overwrite, tree, window)
+    return jax.tree.map(paste, samples, buffer)

@@ -1,9 +1,12 @@
-"""Rows over devices: each fills its own range, and only the tallies are exchanged."""
+"""Divide a run's rows among devices.
+
+A row's draw depends only on the key and on the row's number. So each device fills its own range of
+rows, only the tallies are exchanged, and the draws are the same on any number of devices.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +19,14 @@ from jaxreject._engine.outcome import Outcome, Request
 from jaxreject._jax.arrays import PyTree, is_traced, take
 
 
-def row_axes(sharding: NamedSharding) -> tuple[Any, ...]:
+def row_axes(sharding: NamedSharding) -> tuple[Hashable, ...]:
+    """Return the names of the mesh axes over which the leading axis is split."""
     axes = sharding.spec[0] if len(sharding.spec) else None
     return () if axes is None else axes if isinstance(axes, tuple) else (axes,)
 
 
 def shard_count(sharding: NamedSharding | None) -> int:
+    """Return the number of parts into which the leading axis is split."""
     if sharding is None:
         return 1
     return math.prod(sharding.mesh.shape[axis] for axis in row_axes(sharding))
@@ -62,9 +67,9 @@ def fill_on_devices(
 
 
 def sharding_of_rows(columns: PyTree) -> NamedSharding | None:
-    """How to split work on these columns: as their rows are, if that is known.
+    """Return how the rows of these columns are split evenly over devices, or None if they are not.
 
-    Under `jit` a mesh of automatic axes hides it, and then all of its axes are used.
+    Under `jit` a mesh of automatic axes hides the split, and then all of its axes are used.
     """
     for column in jax.tree.leaves(columns):
         traced = is_traced(column)
@@ -79,12 +84,12 @@ def sharding_of_rows(columns: PyTree) -> NamedSharding | None:
 
 
 def replicate(tree: PyTree, sharding: NamedSharding) -> PyTree:
-    return jax.tree.map(lambda leaf: _replicate(jnp.asarray(leaf), sharding), tree)
+    """Give every device the whole of each leaf, which JAX does not do unasked on explicit axes."""
 
+    def whole(leaf: jax.Array) -> jax.Array:
+        is_split = any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+        if is_split and AxisType.Explicit in sharding.mesh.axis_types:
+            return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+        return leaf
 
-def _replicate(leaf: jax.Array, sharding: NamedSharding) -> jax.Array:
-    """Explicit mesh axes are not resharded unasked, and every device needs the whole sampler."""
-    split = any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
-    if split and AxisType.Explicit in sharding.mesh.axis_types:
-        return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
-    return leaf
+    return jax.tree.map(lambda leaf: whole(jnp.asarray(leaf)), tree)

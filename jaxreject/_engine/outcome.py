@@ -1,12 +1,13 @@
 """What the engine is asked for, and what it gives back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._engine.counts import Count
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, invalid_points, take, tree_where
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.random import HashKey
@@ -16,19 +17,20 @@ from jaxreject._status import Cause, Fault
 
 
 class Request(Struct):
-    """One call: rows `start` to `start + rows` of the endless sequence that a key defines."""
+    """A call for rows `start` to `start + rows` of the endless sequence that a key defines."""
 
-    key: Array
+    key: Array  # ()
     rows: int = static()
-    block_size: int = static()
+    block_size: int = static()  # proposals made in one step
     start: Count | None = None  # None for a whole run, which begins at row 0
     max_proposals: Count | None = None  # on each device
-    restarts: Any = None  # (), how often an estimated bound has been raised; None for other bounds
-    is_stale: Any = None  # (), whether the envelope was built for other parameters
-    share: int | None = static(default=None)  # rows between the starts of two devices, if not all
+    restarts: Numeric = None  # (): how often an estimated bound was raised; None for other bounds
+    is_stale: Numeric = None  # (): whether the envelope was built for other parameters
+    # The distance between the first rows of two devices, if not the rows that each makes.
+    share: int | None = static(default=None)
 
     def source(self) -> HashKey:
-        """Where the run's random words come from. Each restart has its own."""
+        """Return the key of the run's random words. Each restart has its own."""
         source = HashKey.from_key(self.key)
         if self.restarts is None:
             return source
@@ -36,28 +38,36 @@ class Request(Struct):
 
     @property
     def first_row(self) -> int:
-        """`start`, for a request that is not traced."""
+        """`start` as a Python integer, for a request that is not traced."""
         return 0 if self.start is None else int(self.start)
 
     @property
-    def is_first(self) -> Any:
-        """Work that every call repeats counts only in this one, so a stream's counts add up."""
+    def is_first(self) -> Numeric:
+        """Whether the call starts at row 0.
+
+        Work that every call repeats is counted only in that one, so a stream's counts add up.
+        """
         return self.start is None or (self.start.high | self.start.low) == 0
 
 
 class Tally(NamedTuple):
+    """The counts of a run so far, and the fault that it has met, if any."""
+
     accepted: Count
     proposed: Count
-    evaluations: Count
+    evaluations: Count  # of the density
     fault: Fault
 
     @staticmethod
-    def of(accepted: Any = 0, proposed: Any = 0, evaluations: Any = 0, *, fault: Fault) -> "Tally":
-        """From counts that fit in 32 bits."""
+    def of(
+        accepted: Numeric = 0, proposed: Numeric = 0, evaluations: Numeric = 0, *, fault: Fault
+    ) -> "Tally":
+        """Make a tally from counts that fit in 32 bits."""
         counts = [Count.of(jnp.asarray(count)) for count in (accepted, proposed, evaluations)]
         return Tally(counts[0], counts[1], counts[2], fault)
 
     def plus(self, later: "Tally") -> "Tally":
+        """Add the counts, and keep the earlier fault."""
         return Tally(
             self.accepted.plus(later.accepted),
             self.proposed.plus(later.proposed),
@@ -66,22 +76,28 @@ class Tally(NamedTuple):
         )
 
     def total(self) -> "Tally":
-        """Merge tallies stacked on a leading axis, keeping the first of the gravest faults."""
-        gravity = self.fault.found.astype(jnp.int32) + self.fault.spoils_draws.astype(jnp.int32)
-        fault = take(self.fault, jnp.argmax(gravity))
+        """Merge tallies stacked on a leading axis, keeping the first of the most severe faults."""
+        severity = self.fault.found.astype(jnp.int32) + self.fault.spoils_draws.astype(jnp.int32)
+        fault = take(self.fault, jnp.argmax(severity))
         return Tally(self.accepted.total(), self.proposed.total(), self.evaluations.total(), fault)
 
 
 class Outcome(NamedTuple):
-    samples: PyTree
+    """The rows that a run made, and its tally."""
+
+    samples: PyTree  # (rows, *point): NaN, or the least integer, in a row with no draw
     tally: Tally
-    # From an envelope that changes as it runs, whose acceptance rate says little about the mass.
+    # Lower and upper bounds on the target's log mass. They come from an envelope that changes as it
+    # runs, whose acceptance rate says little about the mass.
     log_mass_bounds: tuple[Array, Array] | None = None
 
     def checked(self) -> "Outcome":
         """Blank every row if the fault puts them in doubt."""
-        spoiled = self.tally.fault.spoils_draws
-        if pads_last_axis():  # as it would in the loop that `replace_if` makes
+        return self.blanked_if(self.tally.fault.spoils_draws)
+
+    def blanked_if(self, spoiled: Array) -> "Outcome":
+        """If `spoiled`, overwrite every row with an invalid point, and count none as accepted."""
+        if pads_last_axis():  # a TPU would pad the rows in the loop that `replace_if` makes
             samples = tree_where(spoiled, invalid_points(self.samples), self.samples)
         else:
             samples = replace_if(spoiled, lambda: invalid_points(self.samples), self.samples)
@@ -90,13 +106,13 @@ class Outcome(NamedTuple):
 
 
 def ratio_fault(point: PyTree, log_ratio: Array, violation: Cause) -> Fault:
-    """The fault that a log(target / envelope) above zero, or NaN, stands for."""
+    """Return `violation` where log(target / envelope) is above 0, and NOT_A_NUMBER where NaN."""
     cause = jnp.where(jnp.isnan(log_ratio), Cause.NOT_A_NUMBER.value, violation.value)
     return Fault.when(~(log_ratio <= 0), cause, point, log_ratio)
 
 
 def worst_fault(points: PyTree, log_ratios: Array, violation: Cause) -> Fault:
-    """The first NaN among a block's log ratios, or else its largest violation."""
+    """Return the fault of the first NaN in a block, or else of its largest violation."""
 
     def at(index: Array) -> Fault:
         return ratio_fault(*take((points, log_ratios), index), violation)

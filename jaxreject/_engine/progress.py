@@ -1,7 +1,7 @@
 """A bar that counts draws."""
 
 import contextlib
-from typing import Any
+from collections.abc import Callable
 
 
 class Bar:
@@ -15,9 +15,11 @@ class Bar:
 
 
 SILENT = Bar()
+BarType = Callable[..., contextlib.AbstractContextManager[Bar]]
 
 
-def bar_type(is_wanted: bool) -> Any:
+def bar_type(is_wanted: bool) -> BarType | None:
+    """Return the class `tqdm` if a bar is wanted, and otherwise None."""
     if not is_wanted:
         return None
     try:
@@ -30,8 +32,10 @@ def bar_type(is_wanted: bool) -> Any:
     return tqdm
 
 
-def showing(kind: Any, total: int, initial: int = 0) -> contextlib.AbstractContextManager[Bar]:
-    """`kind` is from `bar_type`."""
+def showing(
+    kind: BarType | None, total: int, initial: int = 0
+) -> contextlib.AbstractContextManager[Bar]:
+    """Open a bar of the `kind` that `bar_type` returned, or a silent one for None."""
     if kind is None:
         return contextlib.nullcontext(SILENT)
     return kind(total=total, initial=initial, unit=" draws", unit_scale=True)

@@ -1,11 +1,16 @@
-"""The row queue: retry only the rows that a first, dense round left open.
+"""The row queue: retry only the rows that a first pass over all rows left open.
+
+When most first proposals are accepted, it is fastest to write one for every row, and then return to
+the few that failed. The queue holds those in a pool of a fixed number of slots. Each step makes
+attempts for the rows in the pool, writes the rows that finished, and admits waiting ones.
 
 Attempt a of row i is a fixed function of the key, i and a, and a row takes its first attempt that
-is accepted. So the draws do not depend on the pool's size or on the other rows.
+is accepted. So each row is plain rejection sampling, and the draws do not depend on the pool's size
+or on the other rows.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +18,7 @@ from jax import Array, lax
 
 from jaxreject._engine.counts import Count
 from jaxreject._engine.outcome import Tally
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, put, take, tree_where
 from jaxreject._jax.xla.fences import materialize
 from jaxreject._jax.xla.folds import first, fold, total
@@ -21,66 +27,68 @@ from jaxreject._jax.xla.loops import lane_loop
 from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
 
-_NEVER = np.int32(2**31 - 1)
+NO_INDEX = np.int32(2**31 - 1)  # stands for no row or attempt, and loses to any in a minimum
 
 
 class Attempts(NamedTuple):
-    """One proposal per entry. `fault.point` holds every point, faulty or not."""
+    """A batch of proposals, already tested."""
 
-    fault: Fault
-    accepted: Array
-    evaluated: Array
+    fault: Fault  # (attempts, ...): `fault.point` holds every point, faulty or not
+    accepted: Array  # (attempts,)
+    evaluated: Array  # (attempts,): whether it cost an evaluation of the density
 
 
 class QueueOutput(NamedTuple):
-    """The output, and optional records with one entry per row."""
+    """The draws, and optional records of how each row ended."""
 
-    samples: PyTree
-    causes: Array | None = None  # if kept, a row fails alone; if not, a fault ends the run
-    attempts: Array | None = None
+    samples: PyTree  # (rows, *point)
+    causes: Array | None = None  # (rows,): if kept, a row fails alone; if not, a fault ends the run
+    attempts: Array | None = None  # (rows,): how many each row made
 
 
 class Schedule(NamedTuple):
+    """How much work a step of the queue does, and when the queue stops."""
+
     pool: int  # rows served at once, a power of two
     depth: int  # attempts made per slot and step, which spreads the cost of the bookkeeping
-    first_attempt: int
-    attempt_limit: Any
+    first_attempt: int  # the number of a row's first attempt in the queue
+    attempt_limit: Numeric  # (): a row fails when its next attempt would have this number
     max_proposals: Count | None = None  # no new row is begun once the queue has spent this
-    most_steps: Any = None  # after which it pauses
-    passes_on: bool = False  # a row that runs out of attempts is then no fault in the tally
+    most_steps: Array | None = None  # (): the queue pauses after this many
+    may_run_out: bool = False  # whether a row may run out of attempts with no fault in the tally
 
 
 class _Pool(NamedTuple):
-    """The first `size` slots hold rows, in row order."""
+    """The rows being served."""
 
-    size: Array
-    rows: Array
-    tried: Array
+    size: Array  # (): this many of the first slots hold rows
+    rows: Array  # (slots,): in ascending order
+    tried: Array  # (slots,): the number of each row's next attempt
 
 
 class _Round(NamedTuple):
-    """What one step came to, per slot."""
+    """The result of one step's attempts."""
 
-    used: Array
-    evaluations: Array
-    finished: Array
-    ending: Fault  # of a finished row: its point, and why it failed if it did
+    used: Array  # (slots,): the row's attempts, up to the one that decided it
+    evaluations: Array  # (slots,): those that count, by the slot that made them
+    finished: Array  # (slots,): whether the row was accepted, failed or ran out of attempts
+    ending: Fault  # (slots, ...): a finished row's point, and why it failed if it did
 
 
 class QueueState(NamedTuple):
     """The queue's state. If it `is_paused`, `settle` can go on from it."""
 
-    active: Array
-    is_paused: Array
-    steps: Array
-    admitted: Array  # how many of the pending rows have entered the pool
+    active: Array  # (): whether to take another step
+    is_paused: Array  # (): whether it stopped at `most_steps` with rows still open
+    steps: Array  # (): taken in this call of `settle`
+    admitted: Array  # (): how many of the pending rows have entered the pool
     pool: _Pool
     tally: Tally
-    faulty_row: Array
+    faulty_row: Array  # (): the lowest row that has failed, or `NO_INDEX`
 
 
-def empty_queue(pool: int, tally: Tally, faulty_row: Any = _NEVER) -> QueueState:
-    """`faulty_row` is where the fault in `tally` was met."""
+def empty_queue(pool: int, tally: Tally, faulty_row: Numeric = NO_INDEX) -> QueueState:
+    """Return a queue of `pool` free slots. `faulty_row` is the row of any fault in `tally`."""
     zero, no, slots = jnp.int32(0), jnp.array(False), jnp.zeros(pool, jnp.int32)
     return QueueState(no, no, zero, zero, _Pool(zero, slots, slots), tally, jnp.int32(faulty_row))
 
@@ -100,6 +108,7 @@ def settle(
     budget = schedule.max_proposals and schedule.max_proposals.plus(start.tally.proposed)
 
     def waiting(admitted: Array, tally: Tally) -> Array:
+        """Count the pending rows that may still enter the pool."""
         affordable = budget is None or tally.proposed.room_below(budget) > 0
         return jnp.where(affordable, pending.total - admitted, 0)
 
@@ -117,15 +126,14 @@ def settle(
         rows = materialize(jnp.where(slots < kept.size, kept.rows, newcomers))
         tried = jnp.where(slots < kept.size, kept.tried, schedule.first_attempt)
 
-        used, evaluations, finished, ending = _serve(attempt, _Pool(size, rows, tried), schedule)
+        filled = _Pool(size, rows, tried)
+        used, evaluations, finished, ending = _make_attempts(attempt, filled, schedule)
         succeeded, failed = finished & ~ending.found, finished & ending.found
-        if schedule.passes_on:
+        if schedule.may_run_out:
             failed &= ending.cause != Cause.OUT_OF_PROPOSALS.value
-        output = _record(
-            output, rows, finished, succeeded, ending.point, ending.cause, tried + used
-        )
+        output = _record(output, rows, finished, ending, tried + used)
         *counts, slot = fold(total(succeeded), total(used), total(evaluations), first(failed))
-        fault, row = take((ending, jnp.where(failed, rows, _NEVER)), slot)
+        fault, row = take((ending, jnp.where(failed, rows, NO_INDEX)), slot)
         tally = state.tally.plus(Tally.of(*counts, fault=fault))
         tally = tally._replace(fault=tree_where(row < state.faulty_row, fault, state.tally.fault))
 
@@ -143,8 +151,14 @@ def settle(
     return by_row(output), state
 
 
-def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: Schedule) -> _Round:
-    """Spend every slot's attempts. A part-empty pool is tiled with its rows, on later attempts."""
+def _make_attempts(
+    attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: Schedule
+) -> _Round:
+    """Make `depth` attempts in every slot, and find each row's first that is accepted or faulty.
+
+    So that no slot is idle, the rows of a part-empty pool are repeated across it in tiles whose
+    size is a power of two. Each tile makes later attempts than the one before.
+    """
     width, depth, limit = schedule.pool, schedule.depth, schedule.attempt_limit
     slots = jnp.arange(width, dtype=jnp.int32)
     tile_bits = 32 - lax.clz(jnp.maximum(pool.size, 1) - 1)
@@ -156,9 +170,9 @@ def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: S
     live = (owner < pool.size)[None] & (numbers < limit)
 
     decisive = live & materialize(made.accepted | made.fault.found).reshape(depth, width)
-    earliest = jnp.min(jnp.where(decisive, offsets, _NEVER), axis=0)
-    winner = jnp.full(width, _NEVER).at[owner].min(earliest, mode="promise_in_bounds")
-    decided, occupied = winner < _NEVER, slots < pool.size
+    earliest = jnp.min(jnp.where(decisive, offsets, NO_INDEX), axis=0)
+    winner = jnp.full(width, NO_INDEX).at[owner].min(earliest, mode="promise_in_bounds")
+    decided, occupied = winner < NO_INDEX, slots < pool.size
     offered = jnp.minimum((width >> tile_bits) * depth, limit - pool.tried)
     used = jnp.where(occupied, jnp.where(decided, winner + 1, offered), 0)
 
@@ -174,18 +188,12 @@ def _serve(attempt: Callable[[Array, Array], Attempts], pool: _Pool, schedule: S
 
 
 def _record(
-    output: QueueOutput,
-    rows: Array,
-    finished: Array,
-    succeeded: Array,
-    points: PyTree,
-    causes: Array,
-    attempts: Array,
+    output: QueueOutput, rows: Array, finished: Array, ending: Fault, attempts: Array
 ) -> QueueOutput:
-    ended = jnp.where(finished, rows, -1)
-    if output.causes is not None:
-        output = output._replace(causes=put(output.causes, ended, causes))
-    if output.attempts is not None:
-        output = output._replace(attempts=put(output.attempts, ended, attempts))
-    samples = put(output.samples, jnp.where(succeeded, rows, -1), by_column(points))
-    return output._replace(samples=samples)
+    """Write the draws and the records of the rows that have finished."""
+    ended, drawn = jnp.where(finished, rows, -1), jnp.where(finished & ~ending.found, rows, -1)
+    return QueueOutput(
+        put(output.samples, drawn, by_column(ending.point)),
+        None if output.causes is None else put(output.causes, ended, ending.cause),
+        None if output.attempts is None else put(output.attempts, ended, attempts),
+    )
