@@ -1,3 +1,5 @@
+"""Sharded runs give the draws and counts of a run on one device."""
+
 import functools
 import socket
 import subprocess

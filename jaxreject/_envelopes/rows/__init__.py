@@ -1,1 +1,5 @@
-"""One draw from each row of a family: under a given envelope, or under one proved for it."""
+"""`sample_each`: one draw for each row of parameters, each from its own target.
+
+`given.py` draws under the user's proposal and bound. All the other files draw under proved
+envelopes, and `proved.py` is the place to start reading them.
+"""

@@ -1,11 +1,11 @@
 """One draw from each row, under the proposal and bound that the user gave for it.
 
-Each row takes the first accepted of its own attempts, which the row queue makes. So a row's draw
-does not depend on the other rows.
+One pass makes every row's first attempt, and the row queue makes the later ones. Each row takes the
+first of its own attempts that is accepted, so its draw does not depend on the other rows.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
 from jaxreject._engine.queue import Attempts, QueueOutput, QueueState, Schedule, empty_queue, settle
 from jaxreject._envelopes.proposal import ScaledProposal
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import (
     PyTree,
     detach,
@@ -37,26 +38,31 @@ from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._result import Result, make_result
 from jaxreject._status import Cause, Fault, Guarantee
 
-_ATTEMPTS_PER_SLOT = 8
-_OPERATIONS_PER_ATTEMPT = 256  # beside the density's own
-_FIRST_OPERATIONS = 1 << 32  # a fraction of a second; a longer call compiles a second program
+_ATTEMPTS_PER_SLOT = 8  # in one step of the queue
+_OPERATIONS_PER_ATTEMPT = 256  # roughly, beside the density's own
+# In an eager call's first slice. They take a fraction of a second, and a longer call compiles a
+# second program.
+_FIRST_OPERATIONS = 1 << 32
 
 
 class _Queue(NamedTuple):
-    causes: Array
-    pending: Ranks
+    """What the queue needs, beside the draws so far, to go on after a pause."""
+
+    causes: Array  # (rows,): why each row failed, or 0
+    pending: Ranks  # of the rows whose first attempt was rejected
     state: QueueState
 
 
 class GivenRows(Struct):
-    """The proposal and the bound are each a value, or a traced function of the row."""
+    """The targets of all rows, with the user's proposal and bound."""
 
     family: Family
-    proposal: Any
-    log_bound: Any
+    proposal: PyTree  # one proposal for all rows, or a `Traced` function of the row
+    log_bound: Numeric  # () or (rows,), or a `Traced` function of the row
     guarantee: Guarantee = static()
 
     def at(self, row: Array) -> tuple[Target, ScaledProposal]:
+        """Return the target and the envelope of the row with this index."""
         args = self.family.take(row)
         proposal, log_bound = (
             part(args) if isinstance(part, Traced) else part
@@ -68,14 +74,25 @@ class GivenRows(Struct):
 
 
 def draw_given(problem: GivenRows, key: Array, limit: int) -> Result:
-    """Each row may make `limit` attempts."""
-    rows = problem.family.size
-    if is_eager():
-        return _in_slices(problem, key, np.int32(limit), rows)
-    return _run(detach(problem), key, np.int32(limit), None, rows=rows)[0]
+    """Draw once from each row, in at most `limit` attempts.
+
+    In an eager call the queue pauses now and then, so that Python can answer Ctrl-C.
+    """
+    if not is_eager():
+        return _start(detach(problem), key, np.int32(limit), None)[0]
+    family, most = problem.family, np.int32(limit)
+    attempts = _pool_size(family.size) * _ATTEMPTS_PER_SLOT
+    pace = Pace(_FIRST_OPERATIONS // (attempts * (family.target.cost + _OPERATIONS_PER_ATTEMPT)))
+    result, queue = _start(problem, key, most, np.int32(pace.steps))
+    while queue is not None and np.asarray(queue.state.is_paused):
+        pace.adjust(pace.steps)
+        result, queue = _resume(problem, key, most, np.int32(pace.steps), result.samples, queue)
+    return result
 
 
 def _attempt(problem: GivenRows, source: HashKey, rows: Array, numbers: Array) -> Attempts:
+    """Make the attempts with these numbers at these rows."""
+
     def propose(row: Array, number: Array) -> PyTree:
         return problem.at(row)[1].proposal._draw(RandomWords(source.fork(0), row, number))
 
@@ -93,26 +110,16 @@ def _attempt(problem: GivenRows, source: HashKey, rows: Array, numbers: Array) -
     return Attempts(fault._replace(point=points), accepted, inside)
 
 
-def _in_slices(problem: GivenRows, key: Array, limit: Any, rows: int) -> Result:
-    """The queue pauses now and then, so that Python can answer Ctrl-C."""
-    step = _pool(rows) * _ATTEMPTS_PER_SLOT * (problem.family.target.cost + _OPERATIONS_PER_ATTEMPT)
-    pace = Pace(_FIRST_OPERATIONS // step)
-    result, queue = _run(problem, key, limit, np.int32(pace.steps), rows=rows)
-    while queue is not None and np.asarray(queue.state.is_paused):
-        pace.adjust(pace.steps)
-        result, queue = _go_on(problem, key, limit, np.int32(pace.steps), result.samples, queue)
-    return result
-
-
-def _pool(rows: int) -> int:
+def _pool_size(rows: int) -> int:
     return min(max(power_of_two_above(rows / 16), 16), 1 << 17 if on_accelerator() else 2048)
 
 
 @compiled_for_speed
-def _run(
-    problem: GivenRows, key: Array, limit: Array, most_steps: Array | None, *, rows: int
+def _start(
+    problem: GivenRows, key: Array, limit: Array, most_steps: Array | None
 ) -> tuple[Result, _Queue | None]:
-    point = problem.family.target.point
+    """Make every row's first attempt, and then run the queue."""
+    rows, point = problem.family.size, problem.family.target.point
     if rows == 0:
         nothing = Outcome(invalid_points(point, 0), Tally.of(fault=Fault.none(point)))
         causes = jnp.zeros(0, jnp.int32)
@@ -125,12 +132,12 @@ def _run(
     fault = take(first.fault, jnp.minimum(faulty_row, rows - 1))
     tally = Tally.of(jnp.sum(accepted), rows, jnp.sum(first.evaluated), fault=fault)
     samples = tree_where(accepted, first.fault.point, invalid_points(point, rows))
-    state = empty_queue(_pool(rows), tally, faulty_row)
+    state = empty_queue(_pool_size(rows), tally, faulty_row)
     queue = _Queue(first.fault.cause, Ranks.of(~accepted & ~failed), state)
-    return _serve(problem, key, limit, most_steps, samples, queue)
+    return _run_queue(problem, key, limit, most_steps, samples, queue)
 
 
-def _serve(
+def _run_queue(
     problem: GivenRows,
     key: Array,
     limit: Array,
@@ -138,12 +145,12 @@ def _serve(
     samples: PyTree,
     queue: _Queue,
 ) -> tuple[Result, _Queue | None]:
+    """Run the queue to its end or for `most_steps`. In the latter case, also return its state."""
     rows = len(queue.causes)
     attempt = functools.partial(_attempt, problem, HashKey.from_key(key))
-    schedule = Schedule(_pool(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
-    output, state = settle(
-        attempt, QueueOutput(samples, queue.causes), queue.pending, queue.state, schedule
-    )
+    schedule = Schedule(_pool_size(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
+    output = QueueOutput(samples, queue.causes)
+    output, state = settle(attempt, output, queue.pending, queue.state, schedule)
     assert output.causes is not None
     faulty = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0]
     at_fault = faulty.formula(state.tally.fault.point)
@@ -152,4 +159,4 @@ def _serve(
     return result, None if most_steps is None else _Queue(output.causes, queue.pending, state)
 
 
-_go_on = compiled_for_speed(_serve)
+_resume = compiled_for_speed(_run_queue)

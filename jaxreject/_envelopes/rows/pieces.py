@@ -1,21 +1,21 @@
-"""Halve one cell in each lane, and bound the halves.
+"""Split one cell in each lane along every axis, and bound and assess the halves.
 
-A *lane* is one row, or a box of rows. Its envelope is a few cells. These rules are a cautious
-shorthand for those of `proved/survey.py`: whatever they cannot dismiss counts as *hidden* mass, and
-a lane with too much of that is not used.
+Interval arithmetic bounds the density on each half. What remains is to decide whether mass may be
+missing there: beyond the reach, beyond an edge where the formula's arithmetic fails, or at a pole.
+The rules here are a short and cautious form of those in `cells/search/survey.py`. Whatever they
+cannot dismiss counts as *hidden* mass, and a lane with too much of that is not used.
 
 Arrays run over lanes, then axes, then the two halves, as `Candidates` do.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import RootBox, finest_width, magnitudes
-from jaxreject._density.domain import Domain
+from jaxreject._density.cuts import finest_width, magnitudes
 from jaxreject._density.family import Family, Row
 from jaxreject._envelopes.cells.geometry import CellKind, Cells
 from jaxreject._envelopes.cells.search.candidates import Candidates, halves
@@ -26,83 +26,80 @@ from jaxreject._envelopes.cells.search.survey import (
     sibling,
 )
 from jaxreject._envelopes.cells.search.upper_bounds import tightest_cells
-from jaxreject._envelopes.rows.shear import Shear
+from jaxreject._envelopes.rows.lanes import Lanes
 from jaxreject._intervals import Enclosure, enclose
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import default_float, is_float, tree_where, tree_zeros
 from jaxreject._jax.xla.fences import fenced
 from jaxreject._jax.xla.loops import cond
 
-_INSET = 2.0**-12  # of a cell: probes stay off its faces, where 0 / 0 is harmless
+_PROBE_INSET = 2.0**-12  # of a cell's width: probes stay off its faces, where 0 / 0 is harmless
 
 
-class Lanes(NamedTuple):
-    """Every array has one entry per lane."""
+class CellRecord(NamedTuple):
+    """Cells, and what is known about each. Masses and heights are logs."""
 
-    least: Row
-    most: Row | None  # the far corner of a box of rows
-    shear: Shear | None  # with a box of rows
-    domain: Domain  # flat, in the cells' frame, and holding that of every row in the lane
-    root: RootBox
-
-
-class Piece(NamedTuple):
-    """A cell, and what is known about it. Masses and heights are logs."""
-
-    cells: Cells
-    mass: Array  # under the roof
-    hidden: Array  # what may lie beyond an edge or a pole here
-    beside: Array  # the roof of the nearest bounded neighbours
-    at_pole: Array
-    cuts: Array  # per axis
-    drift: Array  # how much the roof rises across the lane's box of rows, per parameter
-    upper: Array  # a flat bound, over the whole box of rows
+    cells: Cells  # for a box of rows, their bounds are those at its centre
+    mass: Array  # (cells,): under the upper bound
+    hidden: Array  # (cells,): the mass that may lie beyond an edge or at a pole here
+    neighbour_height: Array  # (cells,): a neighbour's finite upper bound, less 1 per later split
+    at_pole: Array  # (cells,): whether it is a sliver around a pole, which is never drawn from
+    splits: Array  # (cells, d): how often each axis has been halved
+    drift: Array  # (cells, parameters): how much the bounds rise across the lane's box of rows
+    upper: Array  # (cells,): a flat upper bound that holds for the whole box of rows
 
     @property
-    def core(self) -> Array:
+    def squeeze_mass(self) -> Array:
         return jnp.where(self.cells.gap < jnp.inf, self.mass - self.cells.gap, -jnp.inf)
 
 
 class Halved(NamedTuple):
-    pieces: Piece
-    waste: Array  # between roof and squeeze; -inf if the cell cannot be cut
-    step: Array
-    may_be_nan: Array  # with no overflow to explain it
-    is_hunted: Array  # a probe met NaN, which a few more cuts may show to fill a cell
-    is_baffling: Array  # every probe met NaN, and still the bounds do not show that
-    is_undefined: Array  # NaN fills it
-    probe: Array
+    """The halves from one step, with what the refinement needs to choose among them."""
+
+    records: CellRecord
+    waste: Array  # (halves,): the log mass between the bounds; -inf if the half cannot be split
+    step: Array  # (halves,): the parent's width along the axis that was split
+    may_be_nan: Array  # (halves,): the bounds allow NaN, and no overflow explains it
+    needs_nan_split: Array  # (halves,): a probe met NaN, which more splits may show to fill a cell
+    is_nan_unexplained: Array  # (halves,): every probe met NaN, yet the bounds do not confirm it
+    is_undefined: Array  # (halves,): the density is NaN throughout
+    probe: Array  # (halves, d): one of the points that were probed
 
 
-def unbounded_root(lanes: Lanes) -> Piece:
+def unbounded_root(lanes: Lanes) -> CellRecord:
+    """Return each lane's first cell: its whole root box, with nothing known about it."""
     low, high = lanes.root[:2]
     zero = jnp.zeros(len(low), default_float())
-    none, kind, cuts = zero - jnp.inf, zero.astype(jnp.int32), jnp.zeros(low.shape, jnp.int32)
+    none, kind, splits = zero - jnp.inf, zero.astype(jnp.int32), jnp.zeros(low.shape, jnp.int32)
     cells = Cells(low, high, jnp.zeros(low.shape, zero.dtype), -none, -none, zero, kind)
     parameters = sum(leaf[0].size for leaf in lanes.most or ())
     drift = jnp.zeros((len(low), parameters), zero.dtype)
-    return Piece(cells, -none, none, none, zero > 0, cuts, drift, -none)
+    return CellRecord(cells, -none, none, none, zero > 0, splits, drift, -none)
 
 
-def halve(family: Family, lanes: Lanes, parents: Piece, turn: Array) -> Halved:
-    """`lanes` and `parents` repeat each entry once per candidate. `turn` moves the probes."""
+def halve(family: Family, lanes: Lanes, parents: CellRecord, turn: Array) -> Halved:
+    """Split and assess the parents. The number of the step, `turn`, varies the probes.
+
+    `lanes` and `parents` repeat each entry once for each half.
+    """
     new = fenced(halves)(parents.cells, family.target.drawn.dtype)
     bounds = fenced(_bounds)(family, lanes, new)
-    cells, drift = _cells(new, bounds)
-    failures, probe = cond(
+    probes = cond(
         jnp.any(bounds.may_be_nan),
-        lambda: _probe(family, lanes, new, turn),
+        lambda: _probe_for_nan(family, lanes, new, turn),
         lambda: (jnp.zeros(len(new.low), jnp.float32), tree_zeros(new.low)),
     )
-    return _surveyed(family, lanes, parents, new, bounds, cells, drift, failures, probe)
+    return _assess(family, lanes, parents, new, bounds, probes)
 
 
 def _bounds(family: Family, lanes: Lanes, new: Candidates) -> Enclosure:
+    """Bound the log-density on each half, and for a box of rows over the parameters too."""
     shape = family.target.point.shape
 
     def bound(low: Array, high: Array, lane: Lanes) -> Enclosure:
         def joint(point: Array, row: Row) -> Array:
-            assert lane.shear is not None
-            return family.formula(lane.shear.moved(point, row).reshape(shape), row)
+            assert lane.frame is not None
+            return family.formula(lane.frame.moved(point, row).reshape(shape), row)
 
         if lane.most is not None:
             return enclose(lambda both: joint(*both), (low, lane.least), (high, lane.most))
@@ -114,8 +111,12 @@ def _bounds(family: Family, lanes: Lanes, new: Candidates) -> Enclosure:
 
 
 @fenced
-def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
-    """Roofs at the centre of the box of rows, and their drift."""
+def _tightest(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
+    """Return the better of the tilted and the flat bounds on each half, and their drift.
+
+    For a box of rows, tilted bounds are given at its centre. Flat ones hold for the whole box, so
+    they have no drift.
+    """
     slope, drift = jnp.split(bounds.slope, [new.low.shape[1]], axis=1)
     if not drift.size:
         return tightest_cells(new.low, new.high, bounds), drift
@@ -130,51 +131,53 @@ def _cells(new: Candidates, bounds: Enclosure) -> tuple[Cells, Array]:
     return tree_where(is_flat, (flat, jnp.zeros_like(drift)), (cells, drift))
 
 
-def _probe(family: Family, lanes: Lanes, new: Candidates, turn: Array) -> tuple[Array, Array]:
-    """The share of the probes, near opposite corners, at which the density fails, and where.
+def _probe_for_nan(
+    family: Family, lanes: Lanes, new: Candidates, turn: Array
+) -> tuple[Array, Array]:
+    """Return the share of each half's probes at which the density is NaN or +inf, and a probe.
 
-    A region of NaN that takes only part of a cell nearly always takes a corner.
+    The probes lie near opposite corners, because a region of NaN that takes only part of a cell
+    nearly always takes a corner.
     """
 
     def pattern(like: Array, first_bit: int) -> Array:
+        """Choose a side for each entry, by successive bits of `turn`."""
         bits = first_bit + np.arange(like.size, dtype=np.int32).reshape(like.shape)
         return (turn >> bits) & 1 == 1
 
-    def at(low: Array, high: Array, lane: Lanes, sides: Array) -> tuple[Array, Array]:
-        row, shear = lane.least, lane.shear
-        if lane.most is not None and shear is not None:
+    def at(low: Array, high: Array, lane: Lanes, sides: Numeric) -> tuple[Array, Array]:
+        row, frame = lane.least, lane.frame
+        if lane.most is not None and frame is not None:
             pairs = enumerate(zip(row, lane.most, strict=True))
             row = tuple(jnp.where(pattern(a, i) ^ sides[1], a, b) for i, (a, b) in pairs)
-            low, high = shear.moved(low, row), shear.moved(high, row)
+            low, high = frame.moved(low, row), frame.moved(high, row)
         target = family.given(row)
         assert target.domain is not None
         first, last = (end.ravel() for end in target.domain)
         low, high = jnp.maximum(low, first), jnp.minimum(high, last)
-        inset = (high - low) * _INSET if is_float(low) else 0
+        inset = (high - low) * _PROBE_INSET if is_float(low) else 0
         point = jnp.where(pattern(low, 0) ^ sides[0], high - inset, low + inset)
         failed = ~(target.log_density(point.reshape(target.point.shape)) < jnp.inf)
         return failed & jnp.all(low < high if is_float(low) else low <= high), point
 
-    def probe(sides: Any) -> tuple[Array, Array]:
-        return jax.vmap(at, (0, 0, 0, None))(new.low, new.high, lanes, sides)
-
+    # Each probe says whether to take the opposite corner of the cell, and of the box of rows.
     sides = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)[: 2 if lanes.most is None else 4]
-    failed, points = jax.vmap(probe)(sides)
+    in_every_half = jax.vmap(at, (0, 0, 0, None))
+    failed, points = jax.vmap(in_every_half, (None, None, None, 0))(new.low, new.high, lanes, sides)
     return jnp.mean(failed, axis=0, dtype=jnp.float32), tree_where(failed[0], points[0], points[1])
 
 
 @fenced
-def _surveyed(
+def _assess(
     family: Family,
     lanes: Lanes,
-    parents: Piece,
+    parents: CellRecord,
     new: Candidates,
     bounds: Enclosure,
-    cells: Cells,
-    drift: Array,
-    failures: Array,
-    probe: Array,
+    probes: tuple[Array, Array],
 ) -> Halved:
+    """Find the hidden mass of each half, and whether it is at a pole or holds NaN."""
+    (cells, drift), (failures, probe) = _tightest(new, bounds), probes
     upper, failed = bounds.upper, (failures > 0) & bounds.may_be_nan
     is_doubtful = bounds.may_be_nan | ~jnp.isfinite(bounds.lower) | ~jnp.isfinite(upper)
     is_broken = (bounds.may_overflow & is_doubtful) | failed
@@ -184,40 +187,42 @@ def _surveyed(
     is_edge = is_broken | lanes.root.is_at_reach(new.low, new.high)
     hidden = jnp.where(is_edge, height + log_volume_beyond(lanes.domain, *new[:2]), -jnp.inf)
 
-    # The sliver that holds a pole is not drawn. It hides what its neighbours' roofs would put in
-    # it.
+    # The sliver that holds a pole is not drawn. Its hidden mass is what it would have under
+    # its neighbours' upper bound.
     neighbour = jnp.where(sibling(upper) < jnp.inf, sibling(upper), -jnp.inf)
-    beside = jnp.maximum(neighbour, parents.beside - 1)
+    neighbour_height = jnp.maximum(neighbour, parents.neighbour_height - 1)
     at_pole = (upper == jnp.inf) & (sibling(upper) < jnp.inf) & _is_sliver(family, new)
-    hidden = jnp.where(at_pole, beside + cells.log_volume, hidden)
+    hidden = jnp.where(at_pole, neighbour_height + cells.log_volume, hidden)
     hidden = jnp.where(new.collapsed, jnp.inf, jnp.where(new.is_repeat, -jnp.inf, hidden))
 
-    is_out = at_pole | new.is_repeat | new.collapsed
+    is_left_out = at_pole | new.is_repeat | new.collapsed
     kind = jnp.where(is_broken, CellKind.EDGE.value, CellKind.PLAIN.value).astype(jnp.int32)
-    cells = cells._replace(top=jnp.where(is_out, -jnp.inf, cells.top), kind=kind)
-    cuts, mass = parents.cuts + new.halvings, cells.log_mass()
-    upper = jnp.where(is_out, -jnp.inf, upper)
-    pieces = Piece(cells, mass, jnp.fmax(hidden, -jnp.inf), beside, at_pole, cuts, drift, upper)
+    cells = cells._replace(top=jnp.where(is_left_out, -jnp.inf, cells.top), kind=kind)
+    splits, mass = parents.splits + new.halvings, cells.log_mass()
+    upper = jnp.where(is_left_out, -jnp.inf, upper)
+    hidden = jnp.fmax(hidden, -jnp.inf)
+    records = CellRecord(cells, mass, hidden, neighbour_height, at_pole, splits, drift, upper)
 
-    is_final = is_out | new.is_point
-    has_excuse = is_nan_at_edge(family.target, lanes.root, bounds, probe)
-    is_void = (upper == -jnp.inf) | (bounds.lower == jnp.inf) | new.is_point
+    is_final = is_left_out | new.is_point
+    is_at_edge = is_nan_at_edge(family.target, lanes.root, bounds, probe)
+    # The bounds leave no room for a finite value, or the probe was at the half's only point.
+    is_decided = (upper == -jnp.inf) | (bounds.lower == jnp.inf) | new.is_point
     return Halved(
-        pieces,
+        records,
         jnp.where(is_final, -jnp.inf, mass + jnp.log(jnp.minimum(cells.gap, 1))),
         new.step,
         bounds.may_be_nan & ~bounds.may_overflow & ~is_final,
-        failed & ~is_final & ~is_void & (~has_excuse | is_wide(new)),
-        failed & (failures == 1) & ~is_void & ~is_wide(new),
-        failed & ~is_out & is_void & ~has_excuse,
+        failed & ~is_final & ~is_decided & (~is_at_edge | is_wide(new)),
+        failed & (failures == 1) & ~is_decided & ~is_wide(new),
+        failed & ~is_left_out & is_decided & ~is_at_edge,
         probe,
     )
 
 
 def _is_sliver(family: Family, new: Candidates) -> Array:
-    """Whether the cut left it a few floats thick."""
+    """Whether the split left each half only a few floats thick."""
     if not is_float(new.low):
         return jnp.zeros(len(new.low), bool)
-    thinnest: Any = 16 * float(np.finfo(new.low.dtype).eps) * magnitudes(new.low, new.high)[1]
+    thinnest = 16 * float(np.finfo(new.low.dtype).eps) * magnitudes(new.low, new.high)[1]
     thinnest += 4 * finest_width(family.target.drawn.dtype)
     return jnp.any(new.on_axis & (new.high - new.low <= thinnest), axis=1)
