@@ -1,18 +1,21 @@
-"""The derivative of a result's draws with respect to the target's parameters."""
+"""The derivative of draws with respect to the target's parameters.
+
+A scalar continuous draw x is differentiated by implicit reparameterisation (Figurnov, Mohamed and
+Mnih, 2018). Its quantile F(x) is uniform whatever the parameters, so that is held fixed, which
+gives dx = -dF(x) / f(x). This holds however the draw was made. The distribution function F comes
+from quadrature, so for any other kind of draw the derivative is refused.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxreject._autodiff.attach import Refusal, SamplerParts, Variation, attach
-from jaxreject._autodiff.hazards import crosses_a_void
-from jaxreject._autodiff.integrals import density_refusal
+from jaxreject._autodiff.hazards import density_refusal, mass_crosses_a_valley
 from jaxreject._autodiff.quadrature.grid import Grid, make_grid
 from jaxreject._autodiff.quadrature.panels import has_quadrature
-from jaxreject._density.target import Target
+from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, is_inexact, is_traced
 from jaxreject._jax.no_derivative import refuse_derivative, sensitivity
 from jaxreject._jax.xla.compiling import compiled, is_eager
@@ -37,7 +40,7 @@ def without_derivative(result: Result, parameters: PyTree) -> Result:
 
 
 def with_derivative(result: Result, parts: SamplerParts) -> Result:
-    """Let derivatives through scalar draws, and refuse the rest."""
+    """Make a result's draws differentiable if there is a quadrature, and else refuse."""
     target, _, envelope, *_ = parts
     if is_eager():
         return result
@@ -48,40 +51,26 @@ def with_derivative(result: Result, parts: SamplerParts) -> Result:
 
 
 def differentiable(draws: Array, parts: SamplerParts) -> Array:
-    """By implicit reparameterisation (Figurnov, Mohamed and Mnih, 2018).
-
-    A draw keeps its quantile: dx = -dF(x) / f(x).
-    """
-    return attach(_implicit_rule, draws, (parts.visible,), (parts.exact,), (parts.envelope, draws))
+    """Return scalar `draws` from this sampler, with their implicit derivative attached."""
+    return attach(_implicit_rule, draws, (parts.visible,), (parts.exact,), parts.envelope, draws)
 
 
 def _implicit_rule(
-    variation: Variation, tangents: list[Array], context: tuple[Any, Array]
+    variation: Variation, tangents: list[Array], envelope: Envelope, draws: Array
 ) -> tuple[Array, list[Refusal]]:
-    envelope, draws = context
     grid = make_grid(variation.parameters[0], envelope)
-    refusals = [
-        density_refusal(variation, grid),
-        Refusal(
-            not envelope.has_one_mode and crosses_a_void(variation, grid, n=len(draws)),
-            _SEPARATE_MODES,
-        ),
-    ]
-    velocities, sharding = _velocities, jax.typeof(draws).sharding
+    crosses = not envelope.has_one_mode and mass_crosses_a_valley(variation, grid, n=len(draws))
+    refusals = [density_refusal(variation, grid), Refusal.when(crosses, _SEPARATE_MODES)]
+    tangent_of, sharding = _draw_tangents, jax.typeof(draws).sharding
     if any(sharding.spec):  # JAX cannot infer explicit shardings for the table look-ups
-        velocities = jax.sharding.auto_axes(velocities, out_sharding=sharding)
-    return velocities(variation, tangents, grid, draws), refusals
+        tangent_of = jax.sharding.auto_axes(tangent_of, out_sharding=sharding)
+    return tangent_of(variation, tangents, grid, draws), refusals
 
 
 @compiled
-def _velocities(variation: Variation, tangents: list[Array], grid: Grid, draws: Array) -> Array:
+def _draw_tangents(variation: Variation, tangents: list[Array], grid: Grid, draws: Array) -> Array:
+    """Return -dF(x) / f(x) at each draw."""
     (target,) = variation.parameters
     draws = draws.astype(target.point.dtype)
-
-    def signed_tails(parameters: tuple[Target]) -> Array:
-        tail, is_lower = grid.tails(parameters[0]).beyond(draws)
-        return jnp.where(is_lower, -tail, tail)
-
-    return target.for_user(
-        variation.derivative(signed_tails, tangents) / grid.density(target, draws)
-    )
+    change = variation.derivative(lambda p: grid.tails(p[0]).minus_cdf(draws), tangents)
+    return target.for_user(change / grid.density(target, draws))

@@ -1,12 +1,14 @@
-"""Decide, while running, whether a function has a jump or a pole that moves.
+"""Decide, while running, whether a function has a jump or a pole that moves with the parameters.
 
-Differentiating under an integral misses the mass that crosses such a place. Each path on which
-a switch flips is bisected down to the flip. There the function is compared across three scales: a
-continuous one varies less and less, while a jump or a pole does not.
+Differentiating under an integral misses the mass that crosses such a place. It can lie only where
+one of the formula's `switches` changes its outcome, or *flips*. So each path on which a switch
+flips is bisected down to the flip. There the function is compared at three scales: a continuous one
+varies less and less as the scale shrinks, while a jump or a pole does not. Last, the switch's
+derivative shows whether the parameters move it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +16,24 @@ import numpy as np
 from jax import Array
 
 from jaxreject._autodiff.attach import Variation
-from jaxreject._autodiff.switches import HiddenSwitchError, Switch, find_switches
+from jaxreject._autodiff.switches import HiddenSwitchError, PointFunction, Switch, find_switches
 from jaxreject._jax.arrays import PyTree, is_float, take, tree_where
 from jaxreject._jax.xla.loops import cond, in_every_lane, while_loop
 
 _MOST_HALVINGS = 128
-_ZOOM = 32.0  # between one scale and the next
-_FADING = 0.25  # the most that a continuous function keeps of its variation over one zoom
+_SCALE_RATIO = 32.0  # between one scale and the next
+_MOST_KEPT = 0.25  # the share of its variation that a continuous function keeps at the next scale
 
 
 class Paths(NamedTuple):
-    """Straight paths between points, on a leading axis. Integer leaves stay at `start`."""
+    """A batch of straight paths between points. Integer leaves stay at `start`."""
 
-    start: PyTree
-    stop: PyTree
-    spread: PyTree  # like one point: a length below which only rounding is left to see
+    start: PyTree  # (paths, *point)
+    stop: PyTree  # (paths, *point)
+    spread: PyTree  # (*point): a typical length, which sets the rounding of a coordinate near zero
 
-    def at(self, share: Any) -> PyTree:
-        """`share` is one number, or one for each path."""
+    def at(self, share: float | Array) -> PyTree:
+        """Return the points at this share of the way: one number, or one for each path."""
 
         def between(a: Array, b: Array) -> Array:
             aligned = jnp.reshape(share, (-1,) + (1,) * (a.ndim - 1))
@@ -40,7 +42,7 @@ class Paths(NamedTuple):
         return jax.tree.map(between, self.start, self.stop)
 
     def lengths(self, epsilon: float) -> Array:
-        """In units of the least step that rounding does not blur."""
+        """Return each path's length, in units of the smallest step that rounding does not blur."""
 
         def length(a: Array, b: Array, spread: Array) -> Array:
             least = 4 * max(float(jnp.finfo(a.dtype).eps), epsilon) * (jnp.abs(a) + spread[None])
@@ -50,19 +52,24 @@ class Paths(NamedTuple):
         return jnp.max(jnp.stack([length(*part) for part in parts if is_float(part[0])]), axis=0)
 
 
-class Subject(NamedTuple):
-    """A scalar function of the parameters and a point."""
+class CheckedFunction(NamedTuple):
+    """A function to be checked for jumps, and how to judge its values."""
 
-    function: Callable[[PyTree, PyTree], Array]
+    function: PointFunction
     is_log: bool  # whether it is the exponential that must be continuous
-    matters: Callable[[PyTree], Array]  # whether there is mass to speak of at one point
+    # Whether the target's density at one point is not negligible.
+    matters: Callable[[PyTree], Array]
     epsilon: float  # of the user's floats, in which the parameters and `fn` are rounded
 
 
-def has_moving_jump(subject: Subject, variation: Variation, paths: Paths) -> Any:
-    """A Python bool where the formula alone decides."""
+def has_moving_jump(checked: CheckedFunction, variation: Variation, paths: Paths) -> bool | Array:
+    """Return whether a moving jump or pole lies on any of the paths.
+
+    The answer is a Python bool where the formula alone decides: it has no switch, or has one inside
+    a loop.
+    """
     point = take(paths.start, 0)
-    switches = find_switches(subject.function, variation, point)
+    switches = find_switches(checked.function, variation, point)
     try:
         if not jax.eval_shape(switches, variation.parameters, point):
             return False
@@ -73,27 +80,34 @@ def has_moving_jump(subject: Subject, variation: Variation, paths: Paths) -> Any
         return [s.outcome for s in jax.vmap(lambda x: switches(variation.parameters, x))(points)]
 
     def values(points: PyTree) -> Array:
-        return jax.vmap(lambda x: subject.function(variation.parameters, x))(points)
+        return jax.vmap(lambda x: checked.function(variation.parameters, x))(points)
 
     def inspect() -> Array:
-        tight = _bisect(outcomes, values, paths, subject.epsilon)
-        near = _ZOOM / jnp.minimum(2 * tight.lengths(subject.epsilon), 1)
-        shares = [-_ZOOM * near, -near, 0, 1, near, _ZOOM * near]
-        points = jax.tree.map(lambda *x: jnp.stack(x), *map(tight.at, shares))
-        heavy = jnp.any(jax.vmap(jax.vmap(subject.matters))(take(points, np.array([1, 4]))), axis=0)
-        broken = _is_broken(jax.vmap(values)(points), subject)
-        return jnp.any(heavy & broken & _moves(switches, variation, tight))
+        brackets = _bisect(outcomes, values, paths, checked.epsilon)
+        near = _SCALE_RATIO / jnp.minimum(2 * brackets.lengths(checked.epsilon), 1)
+        shares: list[float | Array] = [-_SCALE_RATIO * near, -near, 0, 1, near, _SCALE_RATIO * near]
+        points = _stack(*map(brackets.at, shares))
+        beside = take(points, np.array([1, 4]))
+        has_mass = jnp.any(jax.vmap(jax.vmap(checked.matters))(beside), axis=0)
+        discontinuous = _is_discontinuous(jax.vmap(values)(points), checked)
+        return jnp.any(has_mass & discontinuous & _flip_moves(switches, variation, brackets))
 
     flips = jnp.any(_differ(outcomes(paths.start), outcomes(paths.stop)))
     return cond(in_every_lane(~flips), lambda: jnp.array(False), inspect)
 
 
-def is_singular_end(subject: Subject, parameters: PyTree, end: Array, inner: Array) -> Array:
-    """Whether the function has a pole at `end`, or leaves it too steeply for floats to follow."""
-    points = end + (inner - end) * jnp.asarray([_ZOOM**2, _ZOOM, 1], inner.dtype)
-    values = jax.vmap(lambda x: subject.function(parameters, x))(points)
-    broken = _is_broken(jnp.append(values, values[::-1])[:, None], subject)[0]
-    return jnp.isfinite(end) & broken & subject.matters(points[1])
+def is_singular_end(
+    checked: CheckedFunction, parameters: PyTree, end: Array, inner: Array
+) -> Array:
+    """Return whether the function has a pole at `end`, or is too steep there for floats."""
+    points = end + (inner - end) * jnp.asarray([_SCALE_RATIO**2, _SCALE_RATIO, 1], inner.dtype)
+    values = jax.vmap(lambda x: checked.function(parameters, x))(points)
+    discontinuous = _is_discontinuous(jnp.append(values, values[::-1])[:, None], checked)[0]
+    return jnp.isfinite(end) & discontinuous & checked.matters(points[1])
+
+
+def _stack(*points: PyTree) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
 
 
 def _any_per_row(mask: Array) -> Array:
@@ -101,71 +115,82 @@ def _any_per_row(mask: Array) -> Array:
 
 
 def _flipped(first: Array, second: Array) -> Array:
+    """Return where two outcomes differ. Two NaNs count as equal."""
     return (first != second) & ((first == first) | (second == second))
 
 
 def _differ(first: list[Array], second: list[Array]) -> Array:
+    """Return, for each path, whether any switch has different outcomes at its two points."""
     pairs = zip(first, second, strict=True)
     return jnp.any(jnp.stack([_any_per_row(_flipped(*pair)) for pair in pairs]), axis=0)
 
 
 def _bisect(
-    outcomes: Callable[..., Any], values: Callable[..., Any], whole: Paths, epsilon: float
+    outcomes: Callable[[PyTree], list[Array]],
+    values: Callable[[PyTree], Array],
+    paths: Paths,
+    epsilon: float,
 ) -> Paths:
-    """Close in on a flip. Of two halves that both have one, follow the greater change."""
+    """Shrink each path around a flip. If both halves have one, keep that which changes more."""
 
-    def halve(state: Any) -> Any:
+    def halve(state: tuple[Array, Array, PyTree, PyTree]) -> tuple[Array, Array, PyTree, PyTree]:
         step, _, start, stop = state
-        part = whole._replace(start=start, stop=stop)
+        part = paths._replace(start=start, stop=stop)
         middle = part.at(0.5)
-        points = jax.tree.map(lambda *x: jnp.stack(x), start, middle, stop)
+        points = _stack(start, middle, stop)
         seen, heights = jax.vmap(outcomes)(points), jax.vmap(values)(points)
         early, late = (_differ(take(seen, i), take(seen, i + 1)) for i in (0, 1))
         changes = jnp.nan_to_num(jnp.abs(jnp.diff(heights, axis=0)))
         first = early & (~late | (changes[0] >= changes[1]))
         going = (early | late) & (part.lengths(epsilon) > 1)
-        start, stop = (
-            tree_where(going & ~first, middle, start),
-            tree_where(going & first, middle, stop),
-        )
-        return step + 1, jnp.any(going), start, stop
+        start = tree_where(going & ~first, middle, start)
+        return step + 1, jnp.any(going), start, tree_where(going & first, middle, stop)
 
-    state = (jnp.int32(0), jnp.array(True), whole.start, whole.stop)
+    state = (jnp.int32(0), jnp.array(True), paths.start, paths.stop)
     *_, start, stop = while_loop(lambda s: s[1] & (s[0] < _MOST_HALVINGS), halve, state)
-    return whole._replace(start=start, stop=stop)
+    return paths._replace(start=start, stop=stop)
 
 
 def _noise(size: Array, epsilon: float) -> Array:
-    """A change in a value of this size that rounding could explain, cancellation included."""
+    """Return the change in a value of this size that rounding and cancellation could explain."""
     return epsilon**0.5 + 16 * epsilon * jnp.abs(size)
 
 
-def _is_broken(values: Array, subject: Subject) -> Array:
-    """`values` has six rows: far, near and nearest on one side, then the reverse on the other."""
-    if subject.is_log:
+def _is_discontinuous(values: Array, checked: CheckedFunction) -> Array:
+    """Return, for each path, whether the function's variation fails to shrink with the scale.
+
+    `values` is (6, paths): far, near and nearest on one side of the flip, then the reverse on the
+    other.
+    """
+    if checked.is_log:
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
         peak = jnp.max(values[1:5], axis=0)
-        values, noise = jnp.exp(values - peak[None]), _noise(peak, subject.epsilon)
+        values, noise = jnp.exp(values - peak[None]), _noise(peak, checked.epsilon)
     else:
         peak = jnp.max(jnp.abs(values[1:5]), axis=0)
-        noise = _noise(jnp.zeros_like(peak), subject.epsilon) * peak
+        noise = _noise(jnp.zeros_like(peak), checked.epsilon) * peak
     near = jnp.ptp(values[1:5], axis=0)
     far = jnp.maximum(jnp.abs(values[0] - values[1]), jnp.abs(values[5] - values[4]))
-    return (peak == jnp.inf) | (near > jnp.fmax(_FADING * far, noise))
+    return (peak == jnp.inf) | (near > jnp.fmax(_MOST_KEPT * far, noise))
 
 
-def _moves(switches: Callable[..., list[Switch]], variation: Variation, tight: Paths) -> Array:
-    """Whether a switch that flips is pushed by the parameters. That of x / scale > 0 is not."""
+def _flip_moves(
+    switches: Callable[..., list[Switch]], variation: Variation, brackets: Paths
+) -> Array:
+    """Return, for each path, whether the parameters move a switch that flips on it.
+
+    They do unless the derivative of the switch's level vanishes at the flip, as it does for x /
+    scale > 0.
+    """
 
     def at(point: PyTree) -> tuple[list[Array], list[Array]]:
-        pushes = variation.derivative(
-            lambda p: [s.level for s in switches(p, point)], variation.probe()
-        )
-        return [s.outcome for s in switches(variation.parameters, point)], pushes
+        tangents = variation.generic_tangents()
+        shifts = variation.derivative(lambda p: [s.level for s in switches(p, point)], tangents)
+        return [s.outcome for s in switches(variation.parameters, point)], shifts
 
-    points = jax.tree.map(lambda *x: jnp.stack(x), tight.start, tight.stop, tight.at(_ZOOM))
+    points = _stack(brackets.start, brackets.stop, brackets.at(_SCALE_RATIO))
     moving = [
-        _any_per_row(_flipped(seen[0], seen[1]) & ~(jnp.abs(push[0]) <= _FADING * jnp.abs(push[2])))
-        for seen, push in zip(*jax.vmap(jax.vmap(at))(points), strict=True)
+        _any_per_row(_flipped(seen[0], seen[1]) & ~(abs(shift[0]) <= _MOST_KEPT * abs(shift[2])))
+        for seen, shift in zip(*jax.vmap(jax.vmap(at))(points), strict=True)
     ]
     return jnp.any(jnp.stack(moving), axis=0)

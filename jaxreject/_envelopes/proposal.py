@@ -1,7 +1,11 @@
-"""The classic envelope: a normalised proposal q times a bound M."""
+"""The classic envelope: a normalised proposal q times a bound M.
+
+A draw x from q is accepted with probability p(x) / (M * q(x)). If p <= M * q everywhere, the
+accepted draws follow p exactly. Every proposal also tests that inequality, and a violation is a
+fault.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +25,14 @@ from jaxreject._status import Cause, Fault, Guarantee
 
 _LARGEST_BLOCK = 1 << 15
 _BLOCK_ELEMENTS = 1 << 20  # keeps wide points and long likelihoods within the cache
-_OPERATIONS_PER_COORDINATE = 128  # about one hash
+_OPERATIONS_PER_COORDINATE = 128  # to draw one coordinate: about one hash
 
 
 class ScaledProposal(BlockEnvelope):
+    """The envelope M * q."""
+
     proposal: Proposal
-    log_mass: Array
+    log_mass: Array  # (): log M, which is the envelope's mass since q is normalised
     guarantee: Guarantee = static()
 
     def default_block_size(self, target: Target, n: int) -> int:
@@ -35,7 +41,7 @@ class ScaledProposal(BlockEnvelope):
         return min(max(power_of_two_above(2 * n), 32), max(largest, 16))
 
     def buffer_rows(self, request: Request) -> int:
-        """A few rows get a small buffer, since a point may be large."""
+        """Give a run of a few rows a small buffer, since a point may be large."""
         is_short = request.rows <= request.block_size < 1 << 12
         return request.block_size if is_short else super().buffer_rows(request)
 
@@ -50,7 +56,8 @@ class ScaledProposal(BlockEnvelope):
         fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
         return Block(points, accept(words, ratios), inside, None, fault)
 
-    def log_ratio(self, target: Target, point: Any) -> Array:
+    def log_ratio(self, target: Target, point: PyTree) -> Array:
+        """Return the log acceptance probability of one point. It is positive if M is too low."""
         with jax.enable_x64(target.users_x64):
             log_q = self.proposal._log_prob(point)
         return log_ratio(target.log_density(point).astype(log_q.dtype), log_q, self.log_mass)
@@ -58,9 +65,8 @@ class ScaledProposal(BlockEnvelope):
     def known_fault(self, target: Target) -> Fault:
         fault = target.domain_fault()._replace(point=tree_zeros(target.drawn))
         unusable = ~jnp.isfinite(self.log_mass)
-        return fault.otherwise(
-            Fault.when(unusable, Cause.BOUND_NOT_FINITE, fault.point, self.log_mass)
-        )
+        bound_fault = Fault.when(unusable, Cause.BOUND_NOT_FINITE, fault.point, self.log_mass)
+        return fault.otherwise(bound_fault)
 
     def propose(self, key: Array, n: int) -> Array:
         return self.proposal.sample(key, (n,))
@@ -78,6 +84,5 @@ class ScaledProposal(BlockEnvelope):
         return self.proposal._edges()
 
     def raised_by(self, amount: Array) -> "ScaledProposal":
-        return dataclasses.replace(
-            self, log_mass=self.log_mass + amount.astype(self.log_mass.dtype)
-        )
+        log_mass = self.log_mass + amount.astype(self.log_mass.dtype)
+        return dataclasses.replace(self, log_mass=log_mass)

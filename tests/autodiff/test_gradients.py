@@ -1,3 +1,5 @@
+"""Derivatives of draws and of expectations: their values, and when they are refused."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,20 +28,23 @@ def shifted(x, mean):
 
 
 def normal_hull(mean):
+    """Return an adaptive sampler of a unit normal with this mean."""
     return rj.from_log_concave(shifted, args=(mean,))
 
 
 def under_normal(log_density, *args, dimension=(), domain=None):
+    """Return a sampler under a wide normal proposal, which has no quadrature."""
     proposal = q.Normal(np.zeros(dimension), 2.0)
     return rj.from_proposal(log_density, proposal, 4.0, args=args, domain=domain)
 
 
 def over_keys(function, *parameters):
+    """Evaluate `function(*parameters, key)` for each of `KEYS`."""
     return jax.jit(jax.vmap(lambda key: function(*parameters, key)))(KEYS)
 
 
 @pytest.mark.slow
-def test_both_routes_are_unbiased_where_the_loop_is_not():
+def test_gradients_of_draws_and_of_expectations_are_unbiased():
     def means(kappa, key):
         sampler = rj.from_density(tilted, (-1, 1), args=(kappa,))
         both = jnp.stack(
@@ -179,10 +184,11 @@ def huber(x, t):
 
 
 def looped(x, t):
+    """A density with a jump at t that is hidden inside a loop."""
     return lax.fori_loop(0, 2, lambda _, total: total - (x < t), shifted(x, 0))
 
 
-HARMLESS = {
+HARMLESS = {  # each has a switch, but no jump that moves with t
     "huber": huber,
     "fixed jump": lambda x, t: shifted(x, t) - (x > 0),
     "scaled guard": lambda x, t: jnp.where(x / t > 0, -x / t, -jnp.inf),
@@ -193,7 +199,7 @@ HARMLESS = {
         shifted(x, 0) + jnp.interp(x - t, jnp.arange(3.0), jnp.array([0, 1, 0.0]))
     ),
 }
-HARMFUL = {
+HARMFUL = {  # each has a jump, an edge or a pole that moves with t
     "edge": lambda x, t: jnp.where(x < t, shifted(x, 0), -jnp.inf),
     "small step": lambda x, t: shifted(x, 0) - 0.01 * (x < t),
     "stairs": lambda x, t: -jnp.abs(jnp.floor(x - t)),
@@ -205,7 +211,7 @@ HARMFUL = {
 
 
 def with_formula(sampler, formula, t):
-    """Another target on the same envelope, which spares a compilation."""
+    """Put another target under the same envelope, which spares a compilation."""
     visible, exact = make_targets(formula, sampler._target.drawn, (t,), (-8, 8))
     return rj.Sampler._built_for(visible, sampler._envelope, exact)
 
@@ -308,7 +314,7 @@ def test_a_pole_at_a_moving_end_is_refused():
 
 
 @pytest.mark.slow
-def test_mass_that_crosses_a_void_is_refused():
+def test_mass_that_crosses_a_deep_valley_is_refused():
     def mean(weight, distance):
         def log_density(x):
             return jnp.logaddexp(shifted(x, 0) + jnp.log(weight), shifted(x, distance))

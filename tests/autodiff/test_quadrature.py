@@ -1,3 +1,5 @@
+"""`log_normalizer`, `log_prob` and `cdf`, and their derivatives, against SciPy."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,7 @@ def normal(x, mean=0.0, scale=1.0, offset=0.0):
 
 
 def assert_matches(sampler, law, log_mass, tolerance):
+    """Compare a sampler with a SciPy law, at quantiles from far in one tail to the other."""
     x = law.ppf(LEVELS).astype(jnp.result_type(float)).astype(float)
     x = x[x < law.support()[1]]
     np.testing.assert_allclose(sampler.log_normalizer(), log_mass, tolerance, tolerance)
@@ -68,6 +71,7 @@ def test_a_loose_hull_is_refined(mean, scale, offset, dtype):
 
 
 def bounded(mean, low, high):
+    """Return a sampler of a unit normal, truncated to (low, high)."""
     return rj.from_log_concave(normal, (low, high), args=(mean,))
 
 

@@ -1,3 +1,5 @@
+"""`ppf`: its accuracy, its edge cases and its derivatives."""
+
 import pickle
 
 import jax
@@ -8,13 +10,10 @@ from scipy import stats
 
 import jaxreject as rj
 from jaxreject._autodiff import integrals
+from tests.targets import gamma
 
 TAIL = np.geomspace(1e-7, 1e-3, 20)
 U = np.concatenate([TAIL, np.linspace(0.001, 0.999, 5001), 1 - TAIL[::-1]])
-
-
-def gamma(x, shape):
-    return (shape - 1) * jnp.log(x) - x
 
 
 def test_the_error_in_u(dtype):

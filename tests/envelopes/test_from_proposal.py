@@ -1,3 +1,5 @@
+"""Draws under a proposal and a bound that the user gives: their law, order and counts."""
+
 import math
 
 import jax
@@ -11,10 +13,12 @@ from jaxreject import proposals as q
 from tests import targets
 from tests.checks import DRAWS, SIGMAS, assert_counts, assert_follows, assert_normalizer
 
+# Proposes 0, 1, 2... in every block, so that a draw shows its place in its block.
 COUNTING = q.Custom(lambda key, shape: jnp.arange(math.prod(shape)).reshape(shape), lambda k: 0.0)
 
 
 def assert_rate(result, rate):
+    """Check the observed acceptance rate against the true one, within its standard error."""
     error = rate * math.sqrt((1 - rate) / len(result.samples))
     assert abs(result.acceptance_rate - rate) < SIGMAS * error
 

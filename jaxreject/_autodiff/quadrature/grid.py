@@ -1,9 +1,14 @@
 """Fixed nodes and weights, and the integrals that they give as functions of the parameters.
 
-Each tail is summed from its own end, and a pole at an end of the domain is taken as a power law.
+The nodes are chosen once, for the parameters' present values. Each integral is then a weighted sum
+of the density at those nodes, which JAX can differentiate.
+
+No node can lie on an end of the domain. Between each end and the nearest point that is evaluated
+lies a *sliver*, too thin for nodes. A pole can still put mass there, which is integrated as a power
+law fitted to two points. The sliver also takes up the mass that enters when the end moves.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +20,30 @@ from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, runnin
 from jaxreject._autodiff.quadrature.tails import Tails
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
+from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take
 from jaxreject._jax.xla.compiling import compiled
 from jaxreject._jax.xla.fences import fenced
 from jaxreject._status import Cause, Fault
 
-_STEEPEST_POLE = 0.999
+_STEEPEST_POLE = 0.999  # caps the fitted power a of distance^-a, whose mass is infinite at 1
 
 
 class Grid(NamedTuple):
-    """A node without mass is moved to `anchor`, where derivatives are finite, and has no weight.
+    """The nodes and weights for one target.
 
-    Between each end of the domain and its inner end lies a *sliver*, too thin for nodes. It holds
-    the mass of a pole there, and takes up the change when the end moves.
+    A node without mass has no weight, and is moved to `anchor`, where derivatives are finite.
     """
 
-    edges: Array
-    nodes: Array
-    log_weights: Array
-    sliver_nodes: Array  # per end: the inner end, and a point twice as far in
-    log_sliver_widths: Array
-    anchor: Array  # the heaviest node
-    log_height: Array  # of the density there
-    log_scale: Array  # the mass, over that height. NaN if there is a fault
-    log_total: Array  # the mass, for the user
+    edges: Array  # (panels + 1,): ascending, and padded with the last
+    nodes: Array  # (panels, ORDER)
+    log_weights: Array  # (panels, ORDER)
+    sliver_nodes: Array  # (2, 2): for each end, the nearest point inside and one twice as far in
+    log_sliver_widths: Array  # (2,): -inf for a sliver without mass
+    anchor: Array  # (): the node with the most mass
+    log_height: Array  # (): the log-density there
+    log_scale: Array  # (): the log of the total mass over that height, or NaN if there is a fault
+    log_total: Array  # (): the log of the total mass, in the user's dtype
     fault: Fault
 
     @property
@@ -46,23 +51,20 @@ class Grid(NamedTuple):
         return self.log_height + self.log_scale
 
     def density(self, target: Target, x: Array) -> Array:
-        """Normalised, whatever the domain."""
+        """Return the normalised density, without regard to the domain."""
         return jnp.exp((log_heights(target, x) - self.log_height) - self.log_scale)
 
-    def end_densities(self, target: Target) -> Array:
-        is_empty = self.log_sliver_widths == -jnp.inf
-        return jnp.where(is_empty, 0, self.density(target, self.sliver_nodes[:, 0]))
-
     def gains_at_ends(self, target: Target) -> Array:
-        """Zeros whose derivatives are the shares of the mass that the moving ends let in."""
+        """Return two zeros, whose derivatives are the shares of mass that moving ends let in."""
         assert target.domain is not None
         low, high = (jnp.where(jnp.isfinite(end), end, 0) for end in target.domain)
         outwards = jnp.stack([-low, high])
-        densities = lax.stop_gradient(self.end_densities(target))
-        return densities * (outwards - lax.stop_gradient(outwards))
+        is_empty = self.log_sliver_widths == -jnp.inf
+        densities = jnp.where(is_empty, 0, self.density(target, self.sliver_nodes[:, 0]))
+        return lax.stop_gradient(densities) * (outwards - lax.stop_gradient(outwards))
 
     def masses(self, target: Target) -> tuple[Array, Array]:
-        """Of each node and each sliver. They sum to 1, up to rounding."""
+        """Return the share of the mass at each node and in each sliver. They sum to about 1."""
         points = jnp.append(self.nodes.ravel(), self.sliver_nodes.ravel())
         values = jax.vmap(target.formula)(points) - self.log_height
         inside, (nearer, further) = values[:-4], values[-4:].reshape(2, 2).T
@@ -75,14 +77,15 @@ class Grid(NamedTuple):
         return self.log_mass + jnp.log(sum(jnp.sum(part) for part in self.masses(target)))
 
     def middle(self, target: Target) -> tuple[Array, Array]:
-        """The centre and width of the panels that hold the middle half of the mass."""
+        """Return the centre and the width of the panels that hold the middle half of the mass."""
         low, high = (
             take(self.edges, jnp.sum(shares_beyond(*self.masses(target))[0][1:] < share) + side)
             for side, share in enumerate((0.25, 0.75))
         )
         return low + (high - low) / 2, high - low
 
-    def tails(self, target: Target) -> "Tails":
+    def tails(self, target: Target) -> Tails:
+        """Return the distribution function, as a polynomial on each panel."""
         nodes, slivers = self.masses(target)
         below, above = shares_beyond(nodes, slivers)
         is_lower = below < above
@@ -95,21 +98,21 @@ class Grid(NamedTuple):
 
 
 def shares_beyond(nodes: Array, slivers: Array) -> tuple[Array, Array]:
-    """The mass below each panel and above it, each summed from its own end of the domain."""
+    """Return the mass below each panel and above it, each summed from its own end."""
     panels = jnp.sum(nodes, axis=1)
     below = jnp.cumsum(jnp.append(slivers[0], panels[:-1]))
     return below, lax.cumsum(jnp.append(panels[1:], slivers[1]), reverse=True)
 
 
 @compiled
-def make_grid(target: Target, envelope: Envelope, is_stale: Any = False) -> Grid:
-    """No derivative may flow into the arguments."""
+def make_grid(target: Target, envelope: Envelope, is_stale: Numeric = False) -> Grid:
+    """Choose the nodes and find the total mass. No derivative may flow into the arguments."""
     edges, fault = find_edges(target, envelope)
     fault = Fault.when(is_stale, Cause.CHANGED_PARAMETERS, fault.point).otherwise(fault)
     low, high = edges[:-1], edges[1:]
-    nodes, stretch = PanelMap.between(low, high).points(NODES)
+    nodes, log_jacobian = PanelMap.between(low, high).points(NODES)
     nodes = fenced(jnp.clip)(nodes, low[:, None], high[:, None])
-    log_weights = stretch + np.log(WEIGHTS).astype(edges.dtype)[None]
+    log_weights = log_jacobian + np.log(WEIGHTS).astype(edges.dtype)[None]
     values = log_heights(target, nodes)
     anchor, height = take((nodes.ravel(), values.ravel()), jnp.argmax(values + log_weights))
     log_masses = (values - height) + log_weights

@@ -1,1 +1,1 @@
-"""Searches for the supremum of log p - log q."""
+"""The search for a bound M with p <= M * q, for a target p and a proposal q. Start at `find`."""

@@ -1,1 +1,1 @@
-"""Envelopes fitted to the target, for dimensions and formulas beyond the cells."""
+"""The envelope of `from_fit`: a mixture that is fitted to the target. Start at `build`."""

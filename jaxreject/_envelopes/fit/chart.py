@@ -1,4 +1,9 @@
-"""A smooth map between the domain and the whole space, where the mixture lives."""
+"""A smooth map between the domain (points x) and the whole space (points u).
+
+The mixture is fitted and drawn in u, where it needs no truncation. Each finite end of the domain
+gets a softplus, so that u is nearly x well inside, and goes as the logarithm of the distance near
+the end. A plain logarithm would distort a target that keeps clear of the end, and lose its digits.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +13,12 @@ from jaxreject._jax.pytrees import Struct, static
 
 
 class Chart(Struct):
-    """A softplus at each finite end: the identity well inside, and a logarithm near the end.
+    """The map for one domain. It acts on each coordinate of a flat vector separately."""
 
-    A plain logarithm would bend a target that keeps clear of the end, and lose its digits.
-    """
-
-    low: Array
-    high: Array
-    softness: Array  # how far from an end the bend begins
-    bounded: bool = static()
+    low: Array  # (d,): the domain's ends, which may be infinite
+    high: Array  # (d,)
+    softness: Array  # (d,): how far from an end the map begins to bend
+    bounded: bool = static()  # if false there is no domain, and the map is the identity
 
     def to_domain(self, u: Array) -> Array:
         if not self.bounded:
@@ -29,18 +31,21 @@ class Chart(Struct):
     def from_domain(self, x: Array) -> Array:
         if not self.bounded:
             return x
-        below, above = self._room(x)
+        below, above = self._clearances(x)
         return x + self.softness * (jnp.log(below) - jnp.log(above))
 
-    def log_stretch(self, x: Array) -> Array:
-        """The log of the Jacobian of `from_domain`."""
+    def log_jacobian(self, x: Array) -> Array:
+        """Return log |du/dx|, which turns a log-density in u into one in x."""
         if not self.bounded:
             return jnp.zeros((), x.dtype)
-        below, above = self._room(x)
+        below, above = self._clearances(x)
         return jnp.sum(jnp.log(below + above - below * above) - jnp.log(below) - jnp.log(above))
 
-    def _room(self, x: Array) -> list[Array]:
-        """From each end: 1 far away, and positive even for a draw that was rounded onto it."""
+    def _clearances(self, x: Array) -> list[Array]:
+        """Return 1 - exp(-distance / softness) for the lower end and for the upper end.
+
+        Each is 1 far from its end, and is positive even for a draw that was rounded onto it.
+        """
         least = np.finfo(x.dtype).tiny * 4
         gaps = (x - self.low, self.high - x)
         return [-jnp.expm1(-jnp.maximum(gap / self.softness, least)) for gap in gaps]

@@ -57,6 +57,8 @@ TWENTY = {
 
 
 def family(cases, default_initial):
+    """Return a function that fits one of `cases` by name. All share one compiled program."""
+
     def log_density(x, index):
         return lax.switch(index, list(cases.values()), x)
 
@@ -72,6 +74,7 @@ fit_twenty = family(TWENTY, [0] * 20)
 
 
 def draw(sampler, n):
+    """Make n draws, and check that the estimated bound held without a restart."""
     result = sampler.sample(jax.random.key(1), n)
     assert result.guarantee is rj.Guarantee.ESTIMATED
     assert result.num_restarts == 0
@@ -79,6 +82,7 @@ def draw(sampler, n):
 
 
 def assert_standard_normal(z):
+    """Check both the coordinates and the radius of each row."""
     assert_follows(z.ravel(), stats.norm.cdf)
     assert_follows(np.sum(z**2, axis=1), stats.chi2(z.shape[1]).cdf)
 
