@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxreject as rj
 from benchmarks.harness import Table
-from jaxreject._density.cuts import make_root_box
+from jaxreject._density.splits import make_root_box
 from jaxreject._envelopes.cells.search.refinement import refine
 from jaxreject._jax.eager.hosting import compiled_or_interpreted
 from tests import targets

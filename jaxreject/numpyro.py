@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreject._api.arguments import DomainLike
 from jaxreject._api.constructors import from_density, from_log_concave
 from jaxreject._api.each import prove_each
 from jaxreject._api.sampler import Sampler
 from jaxreject._autodiff.attach import Variation
 from jaxreject._autodiff.draws import differentiable
-from jaxreject._density.domain import domain_ends
+from jaxreject._density.domain import DomainLike, domain_ends
 from jaxreject._density.family import Columns
 from jaxreject._density.precision import PRECISIONS, make_targets, with_tangents_of
 from jaxreject._density.target import LogDensity, check_args

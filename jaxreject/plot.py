@@ -242,22 +242,22 @@ def _limits(values: np.ndarray, tail: float) -> tuple[float, float]:
 
 @compiled
 def _boxes(target: Target, envelope: Envelope) -> tuple[Array, Array, Array] | None:
-    return target.for_user(envelope.boxes())
+    return target.to_user_dtypes(envelope.boxes())
 
 
 @compiled
 def _proposals(target: Target, envelope: Envelope, key: Array, *, n: int) -> Array:
-    return target.for_user(envelope.propose(key, n))
+    return target.to_user_dtypes(envelope.propose(key, n))
 
 
 @compiled
 def _log_target(target: Target, x: Array, shift: Numeric = 0.0) -> Array:
-    return target.for_user(jax.vmap(target.log_density)(x) - shift)
+    return target.to_user_dtypes(jax.vmap(target.log_density)(x) - shift)
 
 
 @compiled
 def _log_heights(target: Target, envelope: Envelope, x: Array) -> tuple[Array, Array]:
-    return target.for_user(envelope.log_heights(x.astype(target.point.dtype)))
+    return target.to_user_dtypes(envelope.log_heights(x.astype(target.point.dtype)))
 
 
 def _log_curves(target: Target, envelope: Envelope, x: Numeric) -> list[np.ndarray]:

@@ -1,7 +1,6 @@
 """Checks on counts, shardings and the output's size, made before anything is compiled."""
 
 import math
-from typing import Any, TypeAlias
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
@@ -10,9 +9,6 @@ from jaxreject._engine.devices import shard_count
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, is_traced
 from jaxreject._jax.xla import device
-
-# A user's `(low, high)`, not yet checked. Each end is a number, an array or a pytree of them.
-DomainLike: TypeAlias = Any
 
 _MOST_ROWS = 2**31 - 2**28  # row indices are int32, with room for a last segment
 

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreject._api.arguments import DomainLike, check_count
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, as_bound, check_log_bound
 from jaxreject._api.refusals import explained_unbounded
 from jaxreject._api.sampler import Sampler
-from jaxreject._density.domain import Flags, point_in, real_domain, whole_numbers
+from jaxreject._density.domain import DomainLike, Flags, integer_axes, point_in, real_domain
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, Target, make_target
-from jaxreject._envelopes.choice import prove, raise_if_coupled
+from jaxreject._envelopes.choice import prove_best_envelope, raise_if_coupled
 from jaxreject._envelopes.log_concave.envelope import find_envelope
 from jaxreject._envelopes.proposal import ScaledProposal
 from jaxreject._envelopes.verdict import warn_if_marginal
@@ -144,7 +144,7 @@ def from_density(
         >>> sampler.sample(jax.random.key(0), 10_000).samples.shape
         (10000,)
     """
-    domain, is_whole = real_domain(domain, discrete), whole_numbers(discrete)
+    domain, is_whole = real_domain(domain, discrete), integer_axes(discrete)
     point = point_in(domain, discrete=discrete)
     visible, target = make_targets(log_density, point, args, domain, precision, is_whole)
     if max_cells is not None:
@@ -152,7 +152,7 @@ def from_density(
     other_methods = "rj.from_log_concave, rj.from_fit, or rj.from_proposal with rj.find_bound"
     with explained_unbounded("from_density", other_methods, lambda x: log_density(x, *args), point):
         most_values = None if is_float(point) else _most_values(domain)
-        envelope = prove(target, max_cells, most_values)
+        envelope = prove_best_envelope(target, max_cells, most_values)
     if throw and not is_traced(envelope) and not is_staged():
         if max_cells is None:
             raise_if_coupled(target, envelope.fault.cause, most_values)

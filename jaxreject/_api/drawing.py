@@ -27,7 +27,7 @@ from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import row_axes, shard_count
 from jaxreject._engine.host import HostOutput
 from jaxreject._engine.outcome import Outcome, Request, Tally
-from jaxreject._engine.progress import SILENT, Bar, bar_type, showing
+from jaxreject._engine.progress import SILENT, Bar, bar_type, open_bar
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import PyTree, detach, invalid_value, power_of_two_above
 from jaxreject._jax.eager.hosting import can_run_on_host, from_host
@@ -104,7 +104,7 @@ def _deferred_result(
     def summarise() -> Result:
         words = np.array([divmod(count, 1 << 32) for count in counts], np.uint32)
         failure = None if fault is None else (target, fault)
-        frame = dataclasses.replace(target.frame, domain=None)
+        frame = dataclasses.replace(target.without_function, domain=None)
         with (
             outside_any_trace(),
             jax.enable_x64(target.users_x64),
@@ -137,7 +137,7 @@ def _summary(
         at_fault = target.formula(fault.point)
     outcome = Outcome(None, Tally(accepted, proposed, evaluations, fault), masses[1])
     result = make_result(outcome, guarantee, masses[0], at_fault, restarts=restarts.low)
-    return frame.for_user(result)
+    return frame.to_user_dtypes(result)
 
 
 def _piece_rows(target: Target, sharding: NamedSharding | None) -> int:
@@ -151,7 +151,7 @@ def _draw_in_pieces(
 ) -> tuple[Fault, Result]:
     """Split each device's share of the rows into pieces, and run them in turn until one fails."""
     shards, size = shard_count(sharding), _piece_rows(target, sharding)
-    whole = dataclasses.replace(request, is_stale=np.False_, share=request.rows // shards)
+    whole = dataclasses.replace(request, is_stale=np.False_, device_stride=request.rows // shards)
     pieces: list[Result] = []
     for row in range(0, whole.rows, size):
         rows, start = min(size, whole.rows - row), Count.of(row // shards)
@@ -211,7 +211,7 @@ def chunks(
         return dispatch(row, min(size, stop - row)) if row < stop else None
 
     def generate() -> Iterator[Result]:
-        with showing(kind, stop, start) as bar:
+        with open_bar(kind, stop, start) as bar:
             row, ahead = start, begin(start)
             while ahead is not None:
                 current, rows = ahead, min(size, stop - row)

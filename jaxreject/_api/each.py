@@ -9,16 +9,16 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from jaxreject._api.arguments import DomainLike, check_count
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound, as_bound, check_log_bound
 from jaxreject._api.refusals import explained_unbounded
 from jaxreject._autodiff.draws import without_derivative
-from jaxreject._density.domain import Flags
+from jaxreject._density.domain import DomainLike, Flags
 from jaxreject._density.family import Columns, make_exact_family, make_family
 from jaxreject._density.target import LogDensity
 from jaxreject._density.tracing import Traced
 from jaxreject._engine.devices import sharding_of_rows
-from jaxreject._envelopes.rows.given import GivenRows, draw_given
+from jaxreject._envelopes.rows.given_proposal import GivenRows, draw_given
 from jaxreject._envelopes.rows.proved import draw_each
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import PyTree, as_float, detach

@@ -6,11 +6,11 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxreject._api.arguments import DomainLike, check_count
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound
 from jaxreject._api.constructors import from_density, from_proposal
 from jaxreject._api.searches import FIXED_KEY, find_bound
-from jaxreject._density.domain import Flags
+from jaxreject._density.domain import DomainLike, Flags
 from jaxreject._density.target import LogDensity
 from jaxreject._jax.arrays import PyTree
 from jaxreject._jax.random import check_key

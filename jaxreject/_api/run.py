@@ -38,7 +38,7 @@ def run(
     result = make_result(
         outcome, envelope.guarantee, envelope.log_mass, at_fault, restarts=restarts
     )
-    return target.for_user(result)
+    return target.to_user_dtypes(result)
 
 
 def _fill(

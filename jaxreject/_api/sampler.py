@@ -20,12 +20,12 @@ from jaxreject._autodiff.attach import SamplerParts
 from jaxreject._autodiff.draws import with_derivative
 from jaxreject._autodiff.expectation import mean_of, trace_statistic
 from jaxreject._autodiff.quadrature.panels import has_quadrature
-from jaxreject._density.precision import PRECISIONS, differ
+from jaxreject._density.precision import PRECISIONS, parameters_differ
 from jaxreject._density.target import Target
 from jaxreject._engine.counts import Count
 from jaxreject._engine.devices import shard_count
 from jaxreject._engine.outcome import Request
-from jaxreject._engine.progress import bar_type, showing
+from jaxreject._engine.progress import bar_type, open_bar
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import (
     PyTree,
@@ -35,14 +35,13 @@ from jaxreject._jax.arrays import (
     is_traced,
     power_of_two_above,
 )
-from jaxreject._jax.eager.hosting import is_on_default_device
 from jaxreject._jax.pytrees import Struct
 from jaxreject._jax.random import check_key
 from jaxreject._jax.tracing.ahead import is_staged
 from jaxreject._jax.x64.bridge import has_x64, not_for_a_tpu
 from jaxreject._jax.xla.compiling import is_eager
 from jaxreject._jax.xla.debugging import with_checks_off
-from jaxreject._jax.xla.device import on_accelerator, require_float64
+from jaxreject._jax.xla.device import is_on_default_device, on_accelerator, require_float64
 from jaxreject._result import Result
 from jaxreject._status import Guarantee
 
@@ -138,7 +137,7 @@ class Sampler(Struct):
                 "too: jax.vmap(lambda sampler, key: sampler.sample(key, n))(samplers, keys)."
             )
         is_known = exact is None or vars(self).get("_is_as_built")
-        is_stale = np.False_ if is_known else differ(detach(target), exact)
+        is_stale = np.False_ if is_known else parameters_differ(detach(target), exact)
         exact = detach(target) if exact is None else exact
         is_cacheable = is_eager() and not is_traced(self) and not is_stale
         is_local = (
@@ -203,7 +202,7 @@ class Sampler(Struct):
         if max_proposals is not None:
             budget = Count.of(check_count(max_proposals, "max_proposals") // shard_count(sharding))
         request = Request(key, n, self._block_size(block_size, n), max_proposals=budget)
-        with showing(bar_type(progress and is_eager()), n) as bar:
+        with open_bar(bar_type(progress and is_eager()), n) as bar:
             result = with_derivative(draw(parts, request, sharding, bar), parts)
         return result._checked_if_concrete() if throw else result
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._api.arguments import DomainLike, check_count
+from jaxreject._api.arguments import check_count
 from jaxreject._api.bound import Bound
 from jaxreject._api.sampler import Sampler
+from jaxreject._density.domain import DomainLike
 from jaxreject._density.precision import make_targets
 from jaxreject._density.target import LogDensity, make_target
 from jaxreject._envelopes.bound_search.estimate import DRAWS

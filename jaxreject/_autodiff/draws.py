@@ -45,7 +45,7 @@ def with_derivative(result: Result, parts: SamplerParts) -> Result:
     if is_eager():
         return result
     if not is_traced(target) or not has_quadrature(target, envelope):
-        return without_derivative(result, (target, envelope.edges()))
+        return without_derivative(result, (target, envelope.support_parameters()))
     samples = differentiable(result.samples, parts)
     return dataclasses.replace(result, samples=samples, _sensitivity=sensitivity(target))
 
@@ -73,4 +73,4 @@ def _draw_tangents(variation: Variation, tangents: list[Array], grid: Grid, draw
     (target,) = variation.parameters
     draws = draws.astype(target.point.dtype)
     change = variation.derivative(lambda p: grid.tails(p[0]).minus_cdf(draws), tangents)
-    return target.for_user(change / grid.density(target, draws))
+    return target.to_user_dtypes(change / grid.density(target, draws))

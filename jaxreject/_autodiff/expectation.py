@@ -70,7 +70,7 @@ class _Parameters(NamedTuple):
 
     def scalar_statistic(self, point: PyTree) -> Array:
         """Combine fn's outputs into one number that jumps wherever any of them does."""
-        outputs = jax.tree.leaves(self.statistic(self.target.for_user(point)))
+        outputs = jax.tree.leaves(self.statistic(self.target.to_user_dtypes(point)))
         leaves = [jnp.real(x).astype(default_float()) for x in outputs]
         terms = [jnp.sum(x * generic_values(x.shape, x.dtype, i)) for i, x in enumerate(leaves)]
         return sum(terms, jnp.zeros((), default_float()))
@@ -90,7 +90,9 @@ def trace_statistic(fn: Callable[[PyTree], PyTree], target: Target) -> Traced:
 def mean_of(statistic: Traced, parts: SamplerParts, result: Result) -> PyTree:
     """Return the mean of the statistic over the result's draws, with its derivative attached."""
     target, exact, envelope, *_ = parts
-    laws = (envelope.support(), ()) if envelope.has_density else (None, envelope.edges())
+    laws = (
+        (envelope.support(), ()) if envelope.has_density else (None, envelope.support_parameters())
+    )
     parameters = _Parameters(target, statistic, *laws)
     means = _means(detach(parameters).values(result.samples))
     # A comparison in fn would hide the NaN of a failed run.

@@ -58,12 +58,12 @@ def log_prob(parts: SamplerParts, quadrature: Quadrature, x: Array) -> Array:
 
 
 def cdf(parts: SamplerParts, quadrature: Quadrature, x: Array) -> Array:
-    value = _cdf(parts.exact.frame, detach(x), quadrature)
+    value = _cdf(parts.exact.without_function, detach(x), quadrature)
     return _attach(_cdf_tangent, value, parts, (x,), quadrature.grid)
 
 
 def ppf(parts: SamplerParts, quadrature: Quadrature, u: Array) -> Array:
-    exact, value = _ppf(parts.exact.frame, detach(u), quadrature)
+    exact, value = _ppf(parts.exact.without_function, detach(u), quadrature)
     return _attach(_ppf_tangent, value, parts, (u,), quadrature.grid, exact)
 
 
@@ -91,7 +91,9 @@ def _attach(
 @compiled
 def _normalizer_tangent(variation: Variation, tangents: list[Array], grid: Grid) -> Array:
     (target,) = variation.parameters
-    return target.for_user(variation.derivative(lambda p: grid.log_normalizer(p[0]), tangents))
+    return target.to_user_dtypes(
+        variation.derivative(lambda p: grid.log_normalizer(p[0]), tangents)
+    )
 
 
 @compiled
@@ -103,7 +105,7 @@ def _cdf_tangent(variation: Variation, tangents: list[Array], grid: Grid) -> Arr
     def moved(parameters: tuple[Target, Array]) -> Array:
         return _unclipped_cdf(parameters[0], x, grid.tails(parameters[0])) + density * parameters[1]
 
-    return target.for_user(variation.derivative(moved, tangents))
+    return target.to_user_dtypes(variation.derivative(moved, tangents))
 
 
 @compiled
@@ -111,7 +113,7 @@ def _log_prob(visible: Target, exact: Target, grid: Grid, x: Array) -> Array:
     """Return the normalised log-density, differentiable but for the normaliser."""
     target = with_tangents_of(visible, exact)
     log_density = _log_density(target, grid.anchor, x.astype(grid.edges.dtype))
-    return target.for_user(log_density - grid.log_mass)
+    return target.to_user_dtypes(log_density - grid.log_mass)
 
 
 def _log_density(target: Target, anchor: Array, x: Array) -> Array:
@@ -136,7 +138,7 @@ def _unclipped_cdf(target: Target, x: Array, tails: Tails) -> Array:
 def _cdf(target: Target, x: Array, quadrature: Quadrature) -> Array:
     grid, tails = quadrature
     value = jnp.clip(_unclipped_cdf(target, x.astype(grid.edges.dtype), tails), 0, 1)
-    return target.for_user(jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value))
+    return target.to_user_dtypes(jnp.where(jnp.isnan(x) | jnp.isnan(grid.log_mass), jnp.nan, value))
 
 
 @compiled_for_speed
@@ -146,9 +148,9 @@ def _ppf(target: Target, u: Array, quadrature: Quadrature) -> tuple[Array, Array
     assert target.domain is not None
     tolerance = max(float(np.finfo(u.dtype).eps) / 64, 8 * float(np.finfo(grid.edges.dtype).eps))
     x = tails.quantiles(jnp.where(is_inside, u, 0.5).astype(grid.edges.dtype), tolerance)
-    low, high = target.for_user(target.domain)
+    low, high = target.to_user_dtypes(target.domain)
     ends = jnp.where(u == 0, low, jnp.where(u == 1, high, jnp.nan))
-    rounded = jnp.where(is_inside, target.into_domain(target.for_user(x)), ends)
+    rounded = jnp.where(is_inside, target.into_domain(target.to_user_dtypes(x)), ends)
     return x, jnp.where(jnp.isnan(grid.log_mass), jnp.nan, rounded)
 
 
@@ -164,4 +166,4 @@ def _ppf_tangent(variation: Variation, tangents: list[Array], grid: Grid, x: Arr
         inside = (parameters[1] + grid.tails(parameters[0]).minus_cdf(x)) / density
         return jnp.where(is_inside, inside, jnp.where(u == 0, *parameters[0].domain))
 
-    return target.for_user(variation.derivative(moved, tangents))
+    return target.to_user_dtypes(variation.derivative(moved, tangents))

@@ -68,7 +68,7 @@ def _flags(discrete: Flags) -> np.ndarray:
     return flags.astype(bool)
 
 
-def whole_numbers(discrete: Flags) -> tuple[bool, ...]:
+def integer_axes(discrete: Flags) -> tuple[bool, ...]:
     """Whether each flat coordinate of a mixed point is an integer. Empty if it is not mixed."""
     flags = _flags(discrete)
     return tuple(flags.ravel().tolist()) if flags.any() and not flags.all() else ()
@@ -76,7 +76,7 @@ def whole_numbers(discrete: Flags) -> tuple[bool, ...]:
 
 def real_domain(domain: DomainLike, discrete: Flags) -> DomainLike:
     """Widen a mixed point's integer ranges to their open intervals. Other domains are unchanged."""
-    if not whole_numbers(discrete):
+    if not integer_axes(discrete):
         return domain
     flags, shape = _flags(discrete), point_in(domain).shape
     if shape not in ((), flags.shape):

@@ -15,10 +15,10 @@ from jax import Array
 from jaxreject._density.domain import (
     DomainLike,
     Flags,
+    integer_axes,
     parse_domain,
     point_in,
     real_domain,
-    whole_numbers,
 )
 from jaxreject._density.precision import make_targets, rounded_formula
 from jaxreject._density.target import LogDensity, Target, check_args, make_target
@@ -117,17 +117,17 @@ class Family(Struct):
 
     def take(self, index: Numeric) -> Row:
         """The row or rows at `index`, in the dtypes that the density takes."""
-        return self.opened(take(self.columns, index))
+        return self.decoded(take(self.columns, index))
 
-    def opened(self, entries: Row) -> Row:
+    def decoded(self, entries: Row) -> Row:
         """Convert entries of the stored columns to the dtypes that the density takes."""
         row = tuple(
-            entry if dtype is None else RawBits(entry, dtype).opened()
+            entry if dtype is None else RawBits(entry, dtype).to_array()
             for entry, dtype in zip(entries, self.raw_dtypes, strict=True)
         )
         return widened(row) if self.target.is_widened else row
 
-    def given(self, row: Row) -> Target:
+    def target_of(self, row: Row) -> Target:
         """The target of one row, with that row's domain."""
         domain = self.target.domain if self.domain_of is None else self.domain_of(row)
         return dataclasses.replace(self.target, args=row, domain=domain)
@@ -180,7 +180,7 @@ def make_exact_family(
         domain = real_domain(everywhere if domain is None else domain, discrete)
         point = point_in(domain, discrete=discrete)
     shared = everywhere if callable(domain) else domain
-    function, is_whole = columns.of_point_and_row(log_density), whole_numbers(discrete)
+    function, is_whole = columns.of_point_and_row(log_density), integer_axes(discrete)
     try:
         visible, exact = make_targets(function, point, columns.zeros(), shared, precision, is_whole)
     except ValueError as error:

@@ -7,7 +7,7 @@ the user's own code. So a built sampler holds its target twice:
 - The *exact* target is what every program computes with. Its leaves are stored as raw bits
   (`RawBits`), which JAX does not narrow and no optimiser takes for parameters.
 - The *visible* target has the same parameters in the user's dtypes. Derivatives enter through it,
-  and it is what an optimiser would change. `differ` detects such a change.
+  and it is what an optimiser would change. `parameters_differ` detects such a change.
 """
 
 import dataclasses
@@ -111,7 +111,7 @@ def with_tangents_of(visible: T, exact: T) -> T:
 
 
 @compiled
-def differ(visible: Target, exact: Target) -> Array:
+def parameters_differ(visible: Target, exact: Target) -> Array:
     """Whether any parameter of `visible` has been changed since the two targets were made."""
 
     def is_same(shown: Array, value: Array) -> Array:
@@ -150,7 +150,7 @@ def rounded_formula(target: Target, point: PyTree, args: tuple[Array, ...]) -> A
     return narrowed(dataclasses.replace(target, args=widened(args) or target.args).formula(point))
 
 
-def as_user_sees_it(target: Target) -> Target:
+def in_user_dtypes(target: Target) -> Target:
     """Wrap a widened target to take and return the user's dtypes, with float64 only inside.
 
     `target` must not be held as raw bits.

@@ -44,10 +44,10 @@ from jaxreject._jax.arrays import (
     step_towards,
     tree_zeros,
 )
-from jaxreject._jax.eager.hosting import xla_kernel_compiled_once
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.x64.bridge import narrowed, widened
 from jaxreject._jax.xla.fences import fenced
+from jaxreject._jax.xla.marks import xla_kernel_compiled_once
 from jaxreject._status import Cause, Fault
 
 T = TypeVar("T")
@@ -118,7 +118,7 @@ class Target(Struct):
         return self.function.formula.x64 and not self.is_widened
 
     @property
-    def frame(self) -> "Target":
+    def without_function(self) -> "Target":
         """A copy with the shapes and the domain, but no function or arguments.
 
         Code that never evaluates the density takes this, so that it is traced or compiled once for
@@ -174,7 +174,7 @@ class Target(Struct):
         points = self.with_whole_numbers(points)
         return self.into_domain(narrowed(points)) if self.is_widened else points
 
-    def for_user(self, values: T) -> T:
+    def to_user_dtypes(self, values: T) -> T:
         """Convert a pytree of results to the user's dtypes: 32 bits if the target is widened."""
         return narrowed(values) if self.is_widened else values
 
@@ -184,7 +184,7 @@ class Target(Struct):
 
     def domain_fault(self) -> Fault:
         """Report an empty domain as a fault, since traced ends cannot be checked until they run."""
-        is_empty = self.domain is not None and self.for_user(self.domain).is_empty()
+        is_empty = self.domain is not None and self.to_user_dtypes(self.domain).is_empty()
         return Fault.when(is_empty, Cause.EMPTY_DOMAIN, tree_zeros(self.point))
 
 

@@ -20,14 +20,18 @@ from jax import Array
 
 from jaxreject._jax.aliases import JaxprLike, Numeric, TreeDef
 from jaxreject._jax.arrays import PyTree, detach, is_inexact, is_traced
-from jaxreject._jax.eager.hosting import will_be_interpreted, xla_kernel
 from jaxreject._jax.pytrees import Skeleton, Struct, flatten, is_array, static
 from jaxreject._jax.tracing.ahead import require_fixed
 from jaxreject._jax.tracing.lookups import Lookups, find_lookups
 from jaxreject._jax.tracing.programs import Program, lift
 from jaxreject._jax.tracing.running import run_program
 from jaxreject._jax.x64.bridge import has_x64, widened
-from jaxreject._jax.x64.host_arrays import has_narrow_parts, release, release_rest
+from jaxreject._jax.x64.host_arrays import (
+    copy_cached_constants,
+    copy_converted_constants,
+    has_narrow_parts,
+)
+from jaxreject._jax.xla.marks import will_be_interpreted, xla_kernel
 
 Function = Callable[..., PyTree]
 
@@ -120,7 +124,7 @@ def trace(
         closed, output = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*like)
         require_fixed(closed)
         if widens:
-            release_rest(release(closed))
+            copy_cached_constants(copy_converted_constants(closed))
             if has_narrow_parts(closed):
                 closed, output = _in_float64(closed, output, like)
         program, numbers = lift(closed, _is_structural, literals=makes_draws)

@@ -44,7 +44,7 @@ def fill_on_devices(
     axes, shards = row_axes(sharding), shard_count(sharding)
     rows = request.rows // shards
     offsets = Count(
-        *np.array([Count.of(shard * (request.share or rows)) for shard in range(shards)]).T
+        *np.array([Count.of(shard * (request.device_stride or rows)) for shard in range(shards)]).T
     )
 
     def fill_share(operands: PyTree, request: Request) -> Outcome:

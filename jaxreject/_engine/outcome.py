@@ -27,7 +27,7 @@ class Request(Struct):
     restarts: Numeric = None  # (): how often an estimated bound was raised; None for other bounds
     is_stale: Numeric = None  # (): whether the envelope was built for other parameters
     # The distance between the first rows of two devices, if not the rows that each makes.
-    share: int | None = static(default=None)
+    device_stride: int | None = static(default=None)
 
     def source(self) -> HashKey:
         """Return the key of the run's random words. Each restart has its own."""

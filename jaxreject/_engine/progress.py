@@ -32,7 +32,7 @@ def bar_type(is_wanted: bool) -> BarType | None:
     return tqdm
 
 
-def showing(
+def open_bar(
     kind: BarType | None, total: int, initial: int = 0
 ) -> contextlib.AbstractContextManager[Bar]:
     """Open a bar of the `kind` that `bar_type` returned, or a silent one for None."""

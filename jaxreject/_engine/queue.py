@@ -76,11 +76,11 @@ class _Round(NamedTuple):
 
 
 class QueueState(NamedTuple):
-    """The queue's state. If it `is_paused`, `settle` can go on from it."""
+    """The queue's state. If it `is_paused`, `run_queue` can go on from it."""
 
     active: Array  # (): whether to take another step
     is_paused: Array  # (): whether it stopped at `most_steps` with rows still open
-    steps: Array  # (): taken in this call of `settle`
+    steps: Array  # (): taken in this call of `run_queue`
     admitted: Array  # (): how many of the pending rows have entered the pool
     pool: _Pool
     tally: Tally
@@ -93,7 +93,7 @@ def empty_queue(pool: int, tally: Tally, faulty_row: Numeric = NO_INDEX) -> Queu
     return QueueState(no, no, zero, zero, _Pool(zero, slots, slots), tally, jnp.int32(faulty_row))
 
 
-def settle(
+def run_queue(
     attempt: Callable[[Array, Array], Attempts],
     output: QueueOutput,
     pending: Ranks,

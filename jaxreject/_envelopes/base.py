@@ -19,7 +19,7 @@ To add a kind of envelope:
      `raised_by`                          restarts; required if the guarantee is ESTIMATED
      `propose`, `log_heights`, `boxes`    plots
      `acceptance_rate`, `describe`        the sampler's repr
-     `traced`, `support`, `edges`         a proposal or simulator that the user wrote
+     `traced`, `support`, `support_parameters`         a proposal or simulator that the user wrote
 5. Add a constructor in `_api` that returns `Sampler(target, envelope)`. Outside this package, only
    the constructors may name a kind.
 
@@ -73,7 +73,7 @@ class Envelope(Struct, abc.ABC):
     # Whether every target that this kind serves has a single mode.
     has_one_mode: ClassVar[bool] = False
     # Whether the target is the density of the draws. If not, it is only a weight on a simulator's
-    # law, whose parameters `edges` returns.
+    # law, whose parameters `support_parameters` returns.
     has_density: ClassVar[bool] = True
 
     if TYPE_CHECKING:  # a real property would keep a subclass from having a field of that name
@@ -143,7 +143,7 @@ class Envelope(Struct, abc.ABC):
         """A law outside whose support no draw can land, if that may exclude part of the target."""
         return None
 
-    def edges(self) -> PyTree:
+    def support_parameters(self) -> PyTree:
         """The parameters that may move the edges of that support, which derivatives must heed."""
         return ()
 

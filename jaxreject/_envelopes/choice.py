@@ -25,9 +25,9 @@ from jaxreject._envelopes.cells.search.refinement import (
     default_capacity,
 )
 from jaxreject._envelopes.structure import find_structure
-from jaxreject._envelopes.sum_of_terms.build import prove_product
+from jaxreject._envelopes.sum_of_terms.build import build_sum_of_terms
 from jaxreject._envelopes.sum_of_terms.ordering import CoupledCoordinates, EliminationOrder
-from jaxreject._envelopes.truncated_normal.envelope import tilt_normal
+from jaxreject._envelopes.truncated_normal.envelope import build_truncated_normal
 from jaxreject._envelopes.verdict import warn_if_marginal
 from jaxreject._jax.arrays import is_float
 from jaxreject._jax.tracing.ahead import cached_by_value
@@ -52,7 +52,9 @@ _MOST_DIMENSIONS_FOR_MAX_CELLS = 6
 
 
 @cached_by_value
-def prove(target: Target, max_cells: int | None, most_values: int | None) -> ProvedEnvelope:
+def prove_best_envelope(
+    target: Target, max_cells: int | None, most_values: int | None
+) -> ProvedEnvelope:
     """Build the best proved envelope for the target, and warn if the verdict on it is marginal."""
     envelope, figures = best_of(*_candidates(target, max_cells, most_values))
     if figures is not None:
@@ -111,12 +113,12 @@ def _structured_builders(
     structure, size = find_structure(target), target.dimension
     normal: list[Builder] = []
     if structure.is_quadratic and is_float(target.point) and size <= _MOST_NORMAL_COORDINATES:
-        normal = [functools.partial(tilt_normal, target)]
+        normal = [functools.partial(build_truncated_normal, target)]
     graph = structure.graph
     if isinstance(graph, CoupledCoordinates) or graph.width == size:
         return normal, []
     cells = _cells_per_axis(graph, max_cells, most_values)
-    product = functools.partial(prove_product, target, indices=structure.indices, cells=cells)
+    product = functools.partial(build_sum_of_terms, target, indices=structure.indices, cells=cells)
     return normal, [product] if cells else []
 
 

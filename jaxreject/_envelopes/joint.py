@@ -19,7 +19,7 @@ from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block
 from jaxreject._engine.outcome import worst_fault
 from jaxreject._envelopes.blocks import BlockEnvelope
-from jaxreject._envelopes.cells.drawing.attempts import is_rounded
+from jaxreject._envelopes.cells.drawing.attempts import has_rounded_draws
 from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import (
     LEAST_RATE,
@@ -126,7 +126,7 @@ class JointEnvelope(BlockEnvelope):
         Return the draws, and the ratios with -inf for any that cannot be kept on it.
         """
         nearest = fenced(target.as_drawn)(points).astype(target.drawn.dtype)
-        if not is_rounded(target) or self.is_positive:
+        if not has_rounded_draws(target) or self.is_positive:
             return nearest, ratios
 
         def is_off(draws: Array) -> Array:

@@ -80,7 +80,7 @@ class ScaledProposal(BlockEnvelope):
     def support(self) -> Proposal:
         return self.proposal._traced(None, ())
 
-    def edges(self) -> PyTree:
+    def support_parameters(self) -> PyTree:
         return self.proposal._edges()
 
     def raised_by(self, amount: Array) -> "ScaledProposal":

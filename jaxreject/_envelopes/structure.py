@@ -19,7 +19,7 @@ from jaxreject._envelopes.sum_of_terms.ordering import (
     EliminationOrder,
     find_elimination_order,
 )
-from jaxreject._intervals import Coupling, Terms
+from jaxreject._intervals import CoordinateTies, Terms
 from jaxreject._intervals.graph.sparse import is_sparse
 from jaxreject._jax.arrays import PyTree, is_traced
 from jaxreject._jax.pytrees import flatten
@@ -27,16 +27,16 @@ from jaxreject._jax.x64.bridge import RawBits, from_raw_bits
 from jaxreject._jax.xla.cache import cached_program
 
 # The target's arrays that are compiled in: each one's position among the leaves, and its bytes.
-Indices = tuple[tuple[int, bytes], ...]
+FixedArrays = tuple[tuple[int, bytes], ...]
 
 
 class Structure(NamedTuple):
     """What the analysis of a formula found."""
 
     graph: EliminationOrder | CoupledCoordinates
-    ties: Coupling  # For a refusal. It is blank where every clique is smaller than the point.
+    ties: CoordinateTies  # For a refusal. It is blank where every clique is smaller than the point.
     is_quadratic: bool
-    indices: Indices  # The arrays that the analysis took as fixed, as the envelope must too.
+    indices: FixedArrays  # The arrays that the analysis took as fixed, as the envelope must too.
     lacks_indices: bool  # Whether an index had no known value, and so counted as any index.
     lacks_matrices: bool  # Whether a constant matrix was taken to be dense.
 
@@ -59,7 +59,7 @@ def find_structure(target: Target) -> Structure:
     return sparse if isinstance(sparse.graph, EliminationOrder) else structure
 
 
-def find_terms(target: Target, indices: Indices) -> Terms:
+def find_terms(target: Target, indices: FixedArrays) -> Terms:
     """Split the target's formula into terms, with the given arrays fixed."""
     leaves, structure = flatten(target)
     for i, data in indices:
@@ -67,7 +67,7 @@ def find_terms(target: Target, indices: Indices) -> Terms:
     return Terms(structure.unflatten(leaves).formula, target.point)
 
 
-def _analyse(target: Target, indices: Indices) -> Structure:
+def _analyse(target: Target, indices: FixedArrays) -> Structure:
     """Analyse the formula with the given arrays fixed. The result is cached by type."""
     found: list[Structure] = []
 
@@ -75,7 +75,7 @@ def _analyse(target: Target, indices: Indices) -> Structure:
         terms = find_terms(from_raw_bits(target), indices)
         graph = find_elimination_order(terms.supports, target.dimension)
         is_split = isinstance(graph, EliminationOrder) and graph.width < target.dimension
-        ties = Coupling(0, False) if is_split else terms.coupling()
+        ties = CoordinateTies(0, False) if is_split else terms.coupling()
         lacks = terms.dependence.lacks_indices, terms.dependence.lacks_matrices
         found.append(Structure(graph, ties, terms.is_quadratic, indices, *lacks))
 
@@ -99,5 +99,5 @@ def _concrete_arrays(target: Target) -> dict[int, np.ndarray]:
     }
 
 
-def _fixed(known: dict[int, np.ndarray], is_wanted: Callable[[np.ndarray], bool]) -> Indices:
+def _fixed(known: dict[int, np.ndarray], is_wanted: Callable[[np.ndarray], bool]) -> FixedArrays:
     return tuple((i, array.tobytes()) for i, array in known.items() if is_wanted(array))

@@ -20,9 +20,9 @@ from jaxreject._density.target import Target
 from jaxreject._envelopes.verdict import Measurement
 from jaxreject._jax.aliases import Equation, JaxprLike
 from jaxreject._jax.arrays import is_float
-from jaxreject._jax.eager.hosting import xla_kernel
 from jaxreject._jax.tracing.jaxprs import CALLS, bind, called_jaxpr, is_jaxpr, replay
 from jaxreject._jax.tracing.programs import Program, Step, program_with_constants
+from jaxreject._jax.xla.marks import xla_kernel
 
 _LEAST_CHANGE = 0.01  # in the log-density, for an underflow to count
 _HIGHEST_SAFE_POWER = 8  # a power of an ordinary number stays in range up to this exponent

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import integer_reach
+from jaxreject._density.splits import integer_reach
 from jaxreject._density.target import Target
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import default_float, is_float
 from jaxreject._jax.tracing.ahead import warn
-from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
+from jaxreject._jax.xla.device import coarse_arithmetic_note, has_float64
 from jaxreject._status import Cause, Fault
 
 LEAST_RATE = 1e-4  # an envelope with a lower acceptance rate is refused
@@ -181,7 +181,7 @@ def warn_if_marginal(target: Target, figures: WarningFigures, rate: Numeric = 1.
         warn(
             f"{working} rounding may move log_density by up to {noise / 2:.2g}, enough to distort "
             f"the draws. {remedies[working]} the formula so that its terms are small."
-            + coarse_arithmetic()
+            + coarse_arithmetic_note()
         )
     if share > _MILD_ON_ONE_FLOAT:
         warn(

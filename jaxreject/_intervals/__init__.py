@@ -8,7 +8,14 @@ into terms. Nothing here knows about sampling.
 
 from jaxreject._intervals.core.errors import UnsupportedPrimitive
 from jaxreject._intervals.enclosure import Enclosure, enclose
-from jaxreject._intervals.structure.dependence import NO_COORDINATE, Coupling
+from jaxreject._intervals.structure.dependence import NO_COORDINATE, CoordinateTies
 from jaxreject._intervals.structure.terms import Terms
 
-__all__ = ["NO_COORDINATE", "Coupling", "Enclosure", "Terms", "UnsupportedPrimitive", "enclose"]
+__all__ = [
+    "NO_COORDINATE",
+    "CoordinateTies",
+    "Enclosure",
+    "Terms",
+    "UnsupportedPrimitive",
+    "enclose",
+]

@@ -22,7 +22,7 @@ from jaxreject._intervals.core.interval import ALL_NAN, NAN, OVERFLOW, AffineFor
 from jaxreject._intervals.evaluate import as_interval, evaluate
 from jaxreject._intervals.rules import integers
 from jaxreject._jax.arrays import PyTree
-from jaxreject._jax.xla.fences import stored
+from jaxreject._jax.xla.fences import materialize_by_division
 
 
 class Enclosure(NamedTuple):
@@ -64,7 +64,7 @@ def enclose(fn: Callable[[PyTree], jax.Array], low: PyTree, high: PyTree) -> Enc
         raise TypeError(f"the function must return one float scalar, not {closed.out_avals}")
     lows, highs = jax.tree.leaves(low), jax.tree.leaves(high)
     *firsts, count = np.cumsum([0, *(leaf.size for leaf in lows)]).tolist()
-    with for_bounding():
+    with bounding_context():
         boxes = [
             box_interval(a, b, np.eye(count, a.size, -first, dtype=bool).reshape(count, *a.shape))
             for a, b, first in zip(lows, highs, firsts, strict=True)
@@ -74,7 +74,7 @@ def enclose(fn: Callable[[PyTree], jax.Array], low: PyTree, high: PyTree) -> Enc
 
 
 @contextlib.contextmanager
-def for_bounding() -> Iterator[None]:
+def bounding_context() -> Iterator[None]:
     """Let rules broadcast, mix dtypes and overflow in NumPy, whatever the user's settings."""
     with (
         np.errstate(all="ignore"),
@@ -116,7 +116,7 @@ def summarise(x: Interval, shape: tuple[int, ...]) -> Enclosure:
         fall, rise, radius = iv.form_range(x.form)
         middle = 0.5 * (fall + rise)
         below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
-        useful = stored(fl.both(above - below < upper - lower, ~x.has(NAN)))
+        useful = materialize_by_division(fl.both(above - below < upper - lower, ~x.has(NAN)))
         slope = where(useful, x.form.slope.reshape(shape), 0.0)
         tilted_lower, tilted_upper = where(useful, below, lower), where(useful, above, upper)
     fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OVERFLOW)

@@ -19,7 +19,7 @@ from jaxreject._intervals.graph.reading import read_jaxpr
 from jaxreject._intervals.rules import loops, registry
 from jaxreject._jax.aliases import JaxprLike
 from jaxreject._jax.tracing.jaxprs import VARYING_CASTS, bind
-from jaxreject._jax.xla.fences import stored
+from jaxreject._jax.xla.fences import materialize_by_division
 from jaxreject._jax.xla.meshes import manual_axes, vary, varying_axes
 
 # An `Interval` where it depends on the point, and an array elsewhere. A node with several results
@@ -96,10 +96,20 @@ def _fence(x: Interval) -> Interval:
     """
     if x.is_constant:
         return x
-    form = x.form and AffineForm(*map(stored, x.form))
-    flags = None if x.flags is None else stored(x.flags.astype(np.float32)).astype(np.int32)
+    form = x.form and AffineForm(*map(materialize_by_division, x.form))
+    flags = (
+        None
+        if x.flags is None
+        else materialize_by_division(x.flags.astype(np.float32)).astype(np.int32)
+    )
     unwrapped = x.unwrapped and _fence(x.unwrapped)
-    return x.replace(lo=stored(x.lo), hi=stored(x.hi), form=form, flags=flags, unwrapped=unwrapped)
+    return x.replace(
+        lo=materialize_by_division(x.lo),
+        hi=materialize_by_division(x.hi),
+        form=form,
+        flags=flags,
+        unwrapped=unwrapped,
+    )
 
 
 def as_interval(value: Value) -> Interval:

@@ -132,7 +132,7 @@ class RandomWords:
         odd = [materialize_in_place(self.bits())] if count % 2 else []
         self._spare[()] = [*itertools.chain(*stored), *odd, *self._spare[()]]
 
-    def spread(self, count: int) -> "RandomWords":
+    def for_parts(self, count: int) -> "RandomWords":
         """Return independent words for `count` parts of each proposal, on a new first axis."""
         first, second, third = (jnp.broadcast_to(c, self.shape)[None] for c in self._counters)
         parts = jnp.arange(1, count + 1, dtype=jnp.uint32).reshape(-1, *(1,) * len(self.shape))

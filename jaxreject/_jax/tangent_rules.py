@@ -22,12 +22,12 @@ T = TypeVar("T")
 
 # Given the values, the operands and the tangents of the operands' leaves, it returns the tangents
 # of the values' leaves. A tangent that is known to be zero is None.
-Tangents = Callable[[PyTree, PyTree, list[Tangent]], list[Tangent]]
+TangentRule = Callable[[PyTree, PyTree, list[Tangent]], list[Tangent]]
 # The same, with the leaves of the values and the operands in one list.
 _FlatRule = Callable[[list[Array], list[Tangent]], list[Tangent]]
 
 
-def with_tangent_rule(rule: Tangents, values: T, operands: PyTree) -> T:
+def with_tangent_rule(rule: TangentRule, values: T, operands: PyTree) -> T:
     """Return `values`, adding to their tangents what `rule` makes of the operands' tangents."""
     leaves, structure = flatten((values, operands))
     count = len(jax.tree.leaves(values))

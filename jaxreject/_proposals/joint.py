@@ -108,7 +108,7 @@ class Categorical(Proposal):
         yield _are_weights(self.probs), "finite, non-negative probs that are not all zero"
 
     def _draw(self, words: RandomWords) -> Array:
-        pick = jnp.vectorize(_pick, signature="(k),()->()")
+        pick = jnp.vectorize(pick_index, signature="(k),()->()")
         bits = words.bits(self.probs.shape[:-1])
         probs = jnp.reshape(self.probs, (1,) * len(words.shape) + self.probs.shape)
         return pick(probs, bits).astype(default_int())
@@ -116,7 +116,9 @@ class Categorical(Proposal):
     def _log_densities(self, point: Array) -> Array:
         def log_prob(probs: Array, k: Array) -> Array:
             index = jnp.clip(k, 0, len(probs) - 1).astype(jnp.int32)
-            return jnp.where(index.astype(k.dtype) == k, take(_log_weights(probs), index), -jnp.inf)
+            return jnp.where(
+                index.astype(k.dtype) == k, take(rounded_log_weights(probs), index), -jnp.inf
+            )
 
         return jnp.vectorize(log_prob, signature="(k),()->()")(self.probs, point)
 
@@ -174,7 +176,7 @@ class Mixture(Proposal):
         return any(component._is_foreign() for component in self.components)
 
     def _draw(self, words: RandomWords) -> PyTree:
-        chosen = _pick(self.weights, words.bits())
+        chosen = pick_index(self.weights, words.bits())
         points = self.components[0]._draw(words)
         for index, component in enumerate(self.components[1:], 1):
             points = tree_where(chosen == index, component._draw(words), points)
@@ -182,7 +184,7 @@ class Mixture(Proposal):
 
     def _log_densities(self, point: PyTree) -> Array:
         terms = jnp.stack([component._log_prob(point) for component in self.components])
-        return jax.nn.logsumexp(terms + _log_weights(self.weights))
+        return jax.nn.logsumexp(terms + rounded_log_weights(self.weights))
 
 
 def _are_weights(weights: Numeric) -> Numeric:
@@ -192,8 +194,8 @@ def _are_weights(weights: Numeric) -> Numeric:
 def _integer_weights(weights: Array) -> Array:
     """Round weights to integers that sum to exactly 2^31, keeping positive ones positive.
 
-    The largest takes up the difference. `_pick` and `_log_weights` both use these integers, so the
-    law that is reported is exactly the law that is drawn.
+    The largest takes up the difference. `pick_index` and `rounded_log_weights` both use these
+    integers, so the law that is reported is exactly the law that is drawn.
     """
     share = weights / jnp.sum(weights)
     rounded = jnp.where(weights > 0, jnp.maximum(jnp.round(share * 2.0**31), 1), 0)
@@ -201,12 +203,12 @@ def _integer_weights(weights: Array) -> Array:
     return counts.at[jnp.argmax(weights)].add(np.uint32(2**31) - jnp.sum(counts, dtype=jnp.uint32))
 
 
-def _log_weights(weights: Array) -> Array:
-    """Return the log of the probability with which `_pick` gives each index."""
+def rounded_log_weights(weights: Array) -> Array:
+    """Return the log of the probability with which `pick_index` gives each index."""
     return jnp.log(_integer_weights(weights).astype(default_float()) * 2.0**-31)
 
 
-def _pick(weights: Array, bits: Array) -> Array:
+def pick_index(weights: Array, bits: Array) -> Array:
     """Turn each random 32-bit word into an index, in proportion to the rounded weights."""
     return count_at_most(jnp.cumsum(_integer_weights(weights), dtype=jnp.uint32), bits >> 1)
 

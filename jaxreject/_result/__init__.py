@@ -61,7 +61,7 @@ def raise_if_found(fault: Fault, target: Target) -> None:
     fault, target = from_raw_bits(jax.device_get((fault, target)))
     with jax.enable_x64(target.function.formula.x64):
         value = float(target.log_density(fault.point))
-    raise SamplingError(describe(target.for_user(fault), value))
+    raise SamplingError(describe(target.to_user_dtypes(fault), value))
 
 
 class _SamplesField:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxreject._jax.arrays import PyTree, invalid_value
-from jaxreject._jax.xla.device import coarse_arithmetic, has_float64
+from jaxreject._jax.xla.device import coarse_arithmetic_note, has_float64
 from jaxreject._status import Cause, Fault, Status
 
 _FLOAT64 = 'use float64 (jax.config.update("jax_enable_x64", True))'
@@ -270,7 +270,8 @@ def describe(
         finer=(_MORE_DIGITS if has_float64() else f" Or {_OTHER_DEVICE}.") * is_32_bit,
         dimensions=" Cells stop paying at about 5 dimensions." * (size > 3),
     )
-    return f"{Status(cause // 100).name}: {text}{coarse_arithmetic() * (cause in _MAY_BE_ROUNDING)}"
+    note = coarse_arithmetic_note() if cause in _MAY_BE_ROUNDING else ""
+    return f"{Status(cause // 100).name}: {text}{note}"
 
 
 def other_method(is_continuous: bool) -> str:

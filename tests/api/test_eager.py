@@ -18,7 +18,7 @@ import jaxreject as rj
 from jaxreject import proposals as q
 from jaxreject._api import drawing
 from jaxreject._engine import host_blocks
-from jaxreject._envelopes.rows import given
+from jaxreject._envelopes.rows import given_proposal
 from jaxreject._jax.eager import threads
 from tests import targets
 from tests.checks import SIGMAS
@@ -184,8 +184,8 @@ def test_pausing_the_queue_of_rows_changes_nothing(key, monkeypatch):
         return rj.sample_each(key, lambda x, a: -a * x, (np.ones(300),), **options)
 
     expected = draw()
-    monkeypatch.setattr(given, "_FIRST_OPERATIONS", 0)
-    monkeypatch.setattr(given.Pace, "adjust", lambda *_: None)
+    monkeypatch.setattr(given_proposal, "_FIRST_OPERATIONS", 0)
+    monkeypatch.setattr(given_proposal.Pace, "adjust", lambda *_: None)
     assert_same(draw(), expected)
     assert expected.ok.sum() == 299
 
@@ -224,7 +224,7 @@ def interruptible():
 @pytest.mark.parametrize("name", LONG_CALLS)
 def test_ctrl_c_leaves_nothing_running(name, key, monkeypatch):
     """Uninterrupted, each takes thousands of steps. The signal comes after the first slice."""
-    monkeypatch.setattr(given, "_FIRST_OPERATIONS", 1 << 24)
+    monkeypatch.setattr(given_proposal, "_FIRST_OPERATIONS", 1 << 24)
     slices, threads = [], set(threading.enumerate())
 
     def interrupted(_, steps):

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.stats import dirichlet, norm
 
 import jaxreject as rj
-from jaxreject._density.cuts import make_root_box
 from jaxreject._density.precision import make_targets
+from jaxreject._density.splits import make_root_box
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._envelopes.cells.search import refinement
 from jaxreject._envelopes.cells.search.upper_bounds import no_higher_than

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxreject as rj
 from jaxreject._envelopes.cells.search.upper_bounds import tightest_cells
-from jaxreject._envelopes.rows import pieces
+from jaxreject._envelopes.rows import halving
 from tests import checks
 
 pytestmark = pytest.mark.slow
@@ -150,7 +150,7 @@ def test_rows_report_a_violated_bound(rows, monkeypatch):
         cells = tightest_cells(*box)
         return cells._replace(top=cells.top - 9, gap=cells.gap + 1)
 
-    monkeypatch.setattr(pieces, "tightest_cells", too_low)
+    monkeypatch.setattr(halving, "tightest_cells", too_low)
     with pytest.raises(rj.SamplingError, match="BOUND_VIOLATED") as error:
         each(lambda x, rate: -rate * x * x * x, (0, 1), (1.0,), rows)
     assert not error.value.result.ok.any() and np.isnan(error.value.result.samples).all()

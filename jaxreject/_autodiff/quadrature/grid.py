@@ -135,4 +135,6 @@ def make_grid(target: Target, envelope: Envelope, is_stale: Numeric = False) -> 
         fault,
     )
     with_slivers = grid.log_scale + jnp.log1p(jnp.sum(grid.masses(target)[1]))
-    return grid._replace(log_scale=with_slivers, log_total=target.for_user(height + with_slivers))
+    return grid._replace(
+        log_scale=with_slivers, log_total=target.to_user_dtypes(height + with_slivers)
+    )

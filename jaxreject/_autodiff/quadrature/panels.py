@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreject._autodiff.quadrature.rule import NODES, WEIGHTS, PanelMap, extrapolate
-from jaxreject._density.cuts import finest_width, split_points
+from jaxreject._density.splits import finest_width, split_points
 from jaxreject._density.target import Target
 from jaxreject._envelopes.base import Envelope
 from jaxreject._jax.arrays import is_float, put, step_towards, take

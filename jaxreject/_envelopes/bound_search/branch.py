@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import magnitudes, make_root_box, spans_many_scales, split_points
 from jaxreject._density.domain import Domain, parse_domain
+from jaxreject._density.splits import magnitudes, make_root_box, spans_many_scales, split_points
 from jaxreject._density.target import Target
 from jaxreject._envelopes.bound_search.climb import finite_or_lowest
 from jaxreject._envelopes.bound_search.estimate import LogDensities
@@ -36,9 +36,9 @@ from jaxreject._jax.arrays import (
     take,
     tree_where,
 )
-from jaxreject._jax.eager.hosting import xla_kernel_compiled_once
 from jaxreject._jax.xla.fences import fenced, fenced_record, fenced_vmap, record_kernel
 from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.marks import xla_kernel_compiled_once
 from jaxreject._proposals.base import Proposal
 
 _MOST_DIMENSIONS = 5
@@ -196,11 +196,11 @@ def _bound_cells(
     def evaluate(x: Array) -> LogDensities:
         point = unravel(x, target.drawn)
         log_q = _log_q(proposal, point, target.users_x64)
-        return LogDensities(target.for_user(target.log_density(point)), log_q)
+        return LogDensities(target.to_user_dtypes(target.log_density(point)), log_q)
 
     low, high = cells.low, cells.high
     p = bound(low, high)
-    q = _bound_proposal(target.frame, proposal, low, high, x64=target.users_x64)
+    q = _bound_proposal(target.without_function, proposal, low, high, x64=target.users_x64)
     middles = fenced(split_points)(low, high)[0]
     logs = evaluate(middles)
     uncovered = ~(logs.log_q > -jnp.inf) & (logs.log_p > -jnp.inf)

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._density.precision import as_user_sees_it
+from jaxreject._density.precision import in_user_dtypes
 from jaxreject._density.target import Target
 from jaxreject._envelopes.bound_search.branch import RatioProof, prove
 from jaxreject._envelopes.bound_search.estimate import DRAWS, LogDensities, climb_lanes, estimate
 from jaxreject._envelopes.bound_search.space import SearchSpace, first_fault, ravel, unravel
 from jaxreject._envelopes.bound_search.support import uncovered_fault, unvisited_fault
-from jaxreject._jax.eager.hosting import compiled_or_interpreted, xla_kernel
+from jaxreject._jax.eager.hosting import compiled_or_interpreted
 from jaxreject._jax.random import HashKey, RandomWords
 from jaxreject._jax.tracing.ahead import cached_by_value
 from jaxreject._jax.xla.fences import fenced
+from jaxreject._jax.xla.marks import xla_kernel
 from jaxreject._proposals.base import Proposal
 from jaxreject._status import Cause, Fault
 
@@ -33,8 +34,8 @@ def search_bound(key: Array, target: Target, proposal: Proposal) -> tuple[Array,
     # Constants folded into the search would round differently from the same values passed in.
     target, proposal = lax.optimization_barrier((target, proposal))
     # The bound has to hold at the points that are drawn, so the search moves among those.
-    seen = as_user_sees_it(target)
-    proof = target.for_user(prove(target, seen, proposal))
+    seen = in_user_dtypes(target)
+    proof = target.to_user_dtypes(prove(target, seen, proposal))
     with jax.enable_x64(target.users_x64):
         return _estimate_and_compare(HashKey.from_key(key), seen, proposal, proof)
 

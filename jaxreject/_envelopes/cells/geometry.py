@@ -28,7 +28,7 @@ from jaxreject._jax.random import RandomWords
 
 # The least decay. No float can tell it from none, and it stands in for zero in divisions.
 _LEAST_DECAY = 1e-18
-# From this size on, `Cells.settled` leaves a slope as it is.
+# From this size on, `Cells.with_rounded_slopes` leaves a slope as it is.
 _STEEP_SLOPE = 16.0
 
 
@@ -62,11 +62,11 @@ class Cells(NamedTuple):
         return jnp.where(self.slope > 0, self.high, self.low)
 
     @property
-    def span(self) -> Array:
+    def diagonal(self) -> Array:
         """(cells, d): the vector from the anchor to the opposite corner."""
         return jnp.where(self.slope > 0, self.low - self.high, self.high - self.low)
 
-    def settled(self) -> "Cells":
+    def with_rounded_slopes(self) -> "Cells":
         """Round gentle slopes towards zero, so that they do not depend on the bounds' last bits.
 
         That only raises the envelope, and `gap` grows to keep the squeeze valid. A steep slope
@@ -77,19 +77,19 @@ class Cells(NamedTuple):
         )
         return self._replace(slope=slope, gap=self.gap + jnp.sum(abs(self.slope - slope), axis=-1))
 
-    def log_bulk(self) -> Array:
+    def log_relative_mass(self) -> Array:
         """(cells,): the log of the envelope's mass in each cell, if its `top` were 0."""
         return self.log_volume + jnp.sum(jnp.log(-jnp.expm1(-self.decay) / self.decay), axis=-1)
 
     def log_mass(self) -> Array:
         """(cells,): the log of the envelope's mass in each cell."""
-        return self.top + self.log_bulk()
+        return self.top + self.log_relative_mass()
 
     def descent(self, points: Array) -> Array:
         """(cells,): how far below `top` the log envelope is at one point in each cell."""
         if not is_float(points):
             return jnp.zeros_like(self.top)
-        fraction = jnp.where(self.high > self.low, (points - self.anchor) / self.span, 0)
+        fraction = jnp.where(self.high > self.low, (points - self.anchor) / self.diagonal, 0)
         return jnp.sum(jnp.abs(self.slope) * fraction, axis=-1)
 
     def quantile(self, uniform: Array) -> Array:
@@ -103,7 +103,7 @@ class Cells(NamedTuple):
             middle = self.low.astype(uniform.dtype) + jnp.round(offset)
             return jnp.clip(middle.astype(self.low.dtype), self.low, self.high)
         fraction = -jnp.log1p(uniform * jnp.expm1(-self.decay)) / self.decay
-        return jnp.clip(self.anchor + self.span * fraction, self.low, self.high)
+        return jnp.clip(self.anchor + self.diagonal * fraction, self.low, self.high)
 
     def propose(self, key: Array, n: int) -> Array:
         """For plots: draw `n` scalar points from the envelope that all the cells form."""

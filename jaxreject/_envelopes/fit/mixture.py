@@ -25,7 +25,7 @@ from jaxreject._jax.xla.fences import materialize
 from jaxreject._proposals import variates
 from jaxreject._proposals.base import Proposal
 from jaxreject._proposals.coordinatewise import Cauchy
-from jaxreject._proposals.joint import _log_weights, _pick
+from jaxreject._proposals.joint import pick_index, rounded_log_weights
 
 _REMOTE_SCALES = 12.0  # how far beyond the bulk of every component a point counts as remote
 
@@ -48,7 +48,9 @@ class Components(NamedTuple):
     def log_terms(self, u: Array) -> Array:
         """Return the log of each weight times its component's density at `u`."""
         terms = jax.vmap(Student.log_density, (0, None))(self.students, u)
-        return jnp.append(terms, jnp.sum(self.guard._log_densities(u))) + _log_weights(self.weights)
+        return jnp.append(terms, jnp.sum(self.guard._log_densities(u))) + rounded_log_weights(
+            self.weights
+        )
 
     def log_density(self, u: Array) -> Array:
         return jax.nn.logsumexp(self.log_terms(u))
@@ -56,7 +58,7 @@ class Components(NamedTuple):
     def draw(self, words: RandomWords) -> Array:
         """Draw one point for each of `words.shape`."""
         count, dimension = self.students.loc.shape
-        chosen = _pick(self.weights, words.bits())
+        chosen = pick_index(self.weights, words.bits())
         half_df = take(self.students.df, jnp.minimum(chosen, count - 1)) / 2
         radius = jnp.exp((jnp.log(half_df) - variates.log_gamma(words, (), half_df)) / 2)
         z = variates.normal(words, (dimension,)) * radius[..., None]

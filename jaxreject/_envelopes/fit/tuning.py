@@ -19,10 +19,10 @@ from jaxreject._envelopes.fit.mixture import Components
 from jaxreject._envelopes.fit.modes import Modes
 from jaxreject._envelopes.fit.student import Student
 from jaxreject._jax.arrays import take, tree_where
-from jaxreject._jax.eager.hosting import xla_kernel, xla_kernel_compiled_once
 from jaxreject._jax.random import HashKey, RandomWords
 from jaxreject._jax.xla.fences import fenced, materialize
 from jaxreject._jax.xla.loops import repeat
+from jaxreject._jax.xla.marks import xla_kernel, xla_kernel_compiled_once
 from jaxreject._proposals import variates
 
 _STEPS = 400

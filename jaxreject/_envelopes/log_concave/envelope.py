@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import scalar_reach
+from jaxreject._density.splits import scalar_reach
 from jaxreject._density.target import Target
 from jaxreject._engine.blocks import Block, SegmentPart, fill_segment
 from jaxreject._engine.counts import Count
@@ -117,7 +117,9 @@ class TangentEnvelope(Envelope):
         add_slice(filled, made)
         bar.update(filled.accepted)
         if filled.fault is None and request.rows > ADAPTIVE_ROWS:
-            return _freeze(target.frame, hull).finish_on_host(target, request, bar, filled)
+            return _freeze(target.without_function, hull).finish_on_host(
+                target, request, bar, filled
+            )
         return filled
 
     def propose(self, key: Array, n: int) -> Array:

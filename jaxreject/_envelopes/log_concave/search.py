@@ -128,7 +128,7 @@ def _heaviest_place(hull: Hull, middle: Array) -> tuple[Array, Array]:
     Height times effective width is close enough here, and far cheaper than the true masses.
     """
     cells, (left, right) = hull.cells(), hull.neighbours()
-    reach = cells.span[:, 0] / jnp.maximum(cells.decay[:, 0], 1)
+    reach = cells.diagonal[:, 0] / jnp.maximum(cells.decay[:, 0], 1)
     masses = cells.top + jnp.log(jnp.abs(reach))
     under = (right.x - left.x) / jnp.maximum(jnp.abs(right.value - left.value), 1)
     squeeze = _greatest(jnp.maximum(left.value, right.value) + jnp.log(under))

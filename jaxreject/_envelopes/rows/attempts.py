@@ -17,26 +17,26 @@ from jaxreject._density.family import Family, Row
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._engine.outcome import ratio_fault
 from jaxreject._engine.queue import Attempts
-from jaxreject._envelopes.cells.drawing.alias import TOTAL
+from jaxreject._envelopes.cells.drawing.alias import TOTAL_WEIGHT
 from jaxreject._envelopes.cells.drawing.attempts import (
     WeightedCells,
-    is_rounded,
+    has_rounded_draws,
     log_ratios,
-    on_the_support,
+    round_onto_support,
 )
+from jaxreject._envelopes.rows.halving import CellRecord
 from jaxreject._envelopes.rows.lanes import MovingFrame
-from jaxreject._envelopes.rows.pieces import CellRecord
 from jaxreject._envelopes.rows.refinement import LaneCells
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.xla.fences import fenced, materialize
-from jaxreject._jax.xla.ranks import search
+from jaxreject._jax.xla.ranks import run_binary_search
 from jaxreject._status import Cause
 
 
 class RowTable(NamedTuple):
-    """Each lane's cells, ready to be picked. A cell has at least its share of `TOTAL` units."""
+    """Each lane's cells, ready to be picked. A cell has at least its share of `TOTAL_WEIGHT`."""
 
     cells: LaneCells
     ends: Array  # (slots * lanes,): the lane's units up to and including each cell
@@ -46,7 +46,7 @@ class RowTable(NamedTuple):
     def of(cells: LaneCells, log_masses: Array) -> "RowTable":
         """Make the table, given the log of the mass under each lane's envelope."""
         headroom = 64 * float(np.finfo(log_masses.dtype).eps) * (1 + abs(log_masses))
-        log_unit = log_masses + headroom - math.log(TOTAL - cells.slots)
+        log_unit = log_masses + headroom - math.log(TOTAL_WEIGHT - cells.slots)
 
         def add(so_far: tuple[Array, Array], slot: Array, block: CellRecord) -> tuple[Array, Array]:
             ends, total = so_far
@@ -55,7 +55,7 @@ class RowTable(NamedTuple):
             sums = total[None] + jnp.cumsum(units, axis=0, dtype=jnp.uint32)
             return lax.dynamic_update_slice_in_dim(ends, sums, slot, 0), sums[-1]
 
-        ends = jnp.full((cells.slots, cells.width), TOTAL, jnp.uint32)
+        ends = jnp.full((cells.slots, cells.width), TOTAL_WEIGHT, jnp.uint32)
         ends = cells.fold(add, (ends, jnp.zeros(cells.width, jnp.uint32)))[0]
         return RowTable(cells, ends.ravel(), log_unit)
 
@@ -82,9 +82,9 @@ class RowTable(NamedTuple):
             return jnp.where(end(ahead - 1) <= word, ahead, slot)
 
         start = 0 * (end(0 * lanes) <= word).astype(jnp.int32)  # typed as the result is
-        slot = search(slots.bit_length() - 1, halve, start)
+        slot = run_binary_search(slots.bit_length() - 1, halve, start)
         before = jnp.where(slot > 0, end(jnp.maximum(slot - 1, 0)), 0)
-        is_in_a_cell = (word < end(slot)) & (end(slot) < np.uint32(TOTAL))
+        is_in_a_cell = (word < end(slot)) & (end(slot) < np.uint32(TOTAL_WEIGHT))
         return slot, jnp.where(is_in_a_cell, end(slot) - before, 0)
 
 
@@ -118,10 +118,10 @@ def _evaluate(family: Family, rows: Row, points: Array) -> tuple[Array, Array, A
     """Return the formula at flat points, the points as drawn, and whether each is in its domain."""
 
     def evaluate(row: Row, point: Array) -> tuple[Array, Array, Array]:
-        target = family.given(row)
+        target = family.target_of(row)
         drawn = point = point.reshape(target.point.shape)
-        if is_rounded(target):
-            drawn = on_the_support(target, point, target.formula(target.as_drawn(point)))
+        if has_rounded_draws(target):
+            drawn = round_onto_support(target, point, target.formula(target.as_drawn(point)))
         assert target.domain is not None
         inside = target.domain.contains(point)
         return target.formula(point), target.with_whole_numbers(drawn), inside

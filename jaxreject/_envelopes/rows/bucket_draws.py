@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import finest_width
 from jaxreject._density.family import Family, Row
+from jaxreject._density.splits import finest_width
 from jaxreject._engine.outcome import Outcome, Tally
-from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, settle
+from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, run_queue
 from jaxreject._envelopes.cells.drawing.attempts import WeightedCells
 from jaxreject._envelopes.rows.attempts import attempt_in
 from jaxreject._envelopes.rows.buckets import SAMPLED_ROWS, Buckets, make_buckets
@@ -75,7 +75,7 @@ def _sample_rows(
     if axes:
         is_own = (places >= 0) & (places < family.size)
         entries = lax.psum(tree_where(is_own, entries, tree_zeros(entries)), axes)
-    return family.opened(entries), jnp.asarray(places, jnp.int32)
+    return family.decoded(entries), jnp.asarray(places, jnp.int32)
 
 
 @fenced
@@ -156,7 +156,7 @@ def _serve(
     _, samples, states = while_loop(lambda carry: carry[0] < family.size, fill, start)
     settled = jnp.sum(states == 0, dtype=jnp.int32)
     pool = min(power_of_two_above(family.size / 64), 1 << 17 if on_accelerator() else 4096)
-    (samples, causes, _), end = settle(
+    (samples, causes, _), end = run_queue(
         functools.partial(_attempt, buckets, family, randomness),
         QueueOutput(samples, states),
         Ranks.of(states == _QUEUED),

@@ -22,10 +22,11 @@ from jax import Array
 
 from jaxreject._density.domain import Domain
 from jaxreject._density.family import Family, Row
-from jaxreject._envelopes.cells.drawing.alias import TOTAL, Alias, build_alias
+from jaxreject._envelopes.cells.drawing.alias import TOTAL_WEIGHT, Alias, build_alias
 from jaxreject._envelopes.cells.drawing.attempts import WeightedCells
 from jaxreject._envelopes.cells.drawing.table import weigh_cells
 from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._envelopes.rows.halving import CellRecord
 from jaxreject._envelopes.rows.lanes import (
     MovingFrame,
     best_rates,
@@ -34,7 +35,6 @@ from jaxreject._envelopes.rows.lanes import (
     parameters_of,
 )
 from jaxreject._envelopes.rows.measure import LaneMasses, measure_lanes
-from jaxreject._envelopes.rows.pieces import CellRecord
 from jaxreject._envelopes.rows.refinement import LaneCells, most_waste, refine_lanes, slots_for
 from jaxreject._envelopes.verdict import warning_level
 from jaxreject._jax.arrays import (
@@ -108,7 +108,7 @@ def make_buckets(family: Family, sample: Row, rows: int) -> Buckets:
 
     cells, hidden, drift = _without_drift(found)
     weighed, units, envelope = jax.vmap(weigh_cells, (1, 0))(cells, ~found.is_sound)
-    squeeze = envelope + jnp.log(jnp.sum(weighed.core, axis=1) / float(TOTAL))
+    squeeze = envelope + jnp.log(jnp.sum(weighed.core, axis=1) / float(TOTAL_WEIGHT))
     masses = found.masses._replace(envelope=envelope, squeeze=squeeze, hidden=hidden)
     return Buckets(
         list(map(_thresholds, edges)),

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import RootBox, make_root_box
 from jaxreject._density.domain import Domain
 from jaxreject._density.family import Family, Row
+from jaxreject._density.splits import RootBox, make_root_box
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.xla.fences import materialize
 
@@ -70,7 +70,7 @@ def make_lanes(
 
 def flat_domains(family: Family, rows: Row) -> Domain:
     """Return the domains of these rows, with ends of shape (rows, d)."""
-    domains = jax.vmap(lambda row: family.given(row).domain)(rows)
+    domains = jax.vmap(lambda row: family.target_of(row).domain)(rows)
     return jax.tree.map(lambda end: end.reshape(len(end), -1), domains)
 
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import magnitudes
 from jaxreject._density.family import Family
+from jaxreject._density.splits import magnitudes
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import Cells
+from jaxreject._envelopes.rows.halving import CellRecord
 from jaxreject._envelopes.rows.lanes import Lanes
-from jaxreject._envelopes.rows.pieces import CellRecord
 from jaxreject._envelopes.rows.refinement import Greatest, LaneCells, greatest_in_block
 from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import data_noise, has_float32_data, least_noise, surely_passes
@@ -94,7 +94,7 @@ def _measure_at_probes(family: Family, lanes: Lanes, found: LaneCells) -> tuple[
     cells = jax.tree.map(lambda leaf: leaf.reshape(*slots.shape, *leaf.shape[1:]), cells)
 
     def measure(lane: Lanes, cells: Cells, masses: Array) -> tuple[Array, Array]:
-        target, weights = family.given(lane.least), jnp.repeat(jnp.exp(masses - masses[0]), 2)
+        target, weights = family.target_of(lane.least), jnp.repeat(jnp.exp(masses - masses[0]), 2)
         points = [cells.quantile(jnp.full(cells.low.shape, u, zeros.dtype)) for u in (0.1, 0.9)]
         flat = jnp.stack(points, axis=1).reshape(len(weights), -1)
         if lane.frame is not None:

@@ -70,7 +70,7 @@ def draw_each(family: Family, key: Array, sharding: NamedSharding | None) -> Res
 
 @compiled_with_low_effort
 def _target_of(family: Family, row: Array) -> Target:
-    return family.given(family.take(row))
+    return family.target_of(family.take(row))
 
 
 @compiled_with_low_effort
@@ -165,4 +165,4 @@ def _value_at_fault(family: Family, output: RowsOutput) -> Array:
 
 def _result(family: Family, samples: Array, causes: Array, tally: Tally, value: Array) -> Result:
     result = make_result(Outcome(samples, tally), Guarantee.PROVED, np.nan, value, causes=causes)
-    return family.target.for_user(result)
+    return family.target.to_user_dtypes(result)

@@ -21,8 +21,8 @@ from jax import Array, lax
 from jaxreject._density.family import Family
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.search.candidates import best_halves
+from jaxreject._envelopes.rows.halving import CellRecord, Halved, halve, unbounded_root
 from jaxreject._envelopes.rows.lanes import Lanes
-from jaxreject._envelopes.rows.pieces import CellRecord, Halved, halve, unbounded_root
 from jaxreject._envelopes.verdict import ROUGHLY_HIDDEN
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take, tree_where, truncate_mantissa

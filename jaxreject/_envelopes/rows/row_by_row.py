@@ -96,7 +96,7 @@ def _serve_batch(
     """Find cells for these rows, and draw under those that are sound. An index of -1 is no row."""
     rows = family.take(jnp.maximum(indices, 0))
     lanes = make_lanes(family, rows, flat_domains(family, rows))
-    empty = jax.vmap(lambda row: family.given(row).domain_fault())(rows)
+    empty = jax.vmap(lambda row: family.target_of(row).domain_fault())(rows)
     is_live = (indices >= 0) & ~empty.found
     cells = refine_lanes(family, lanes, is_live, 0.9 * most_waste(family), slowest)
     masses = measure_lanes(family, lanes, cells)
@@ -180,7 +180,7 @@ def serve_in_full(
 
     def serve(step: Array, output: RowsOutput) -> RowsOutput:
         row = waiting.positions(step[None])
-        target = family.given(family.take(row[0]))
+        target = family.target_of(family.take(row[0]))
         table, figures = full_build(target)
         request = Request(randomness.key_of(_FULL_BUILD_FORK, row[0]), rows=1, block_size=8)
         draws, tally, _ = table.fill(target, request)

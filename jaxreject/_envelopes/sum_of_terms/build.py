@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import make_root_box
 from jaxreject._density.domain import Domain
+from jaxreject._density.splits import make_root_box
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.search.survey import FAR_FROM_ORIGIN
 from jaxreject._envelopes.joint import TrialRun
-from jaxreject._envelopes.structure import Indices, find_terms
+from jaxreject._envelopes.structure import FixedArrays, find_terms
 from jaxreject._envelopes.sum_of_terms.elimination import (
     CellTraits,
     CliqueTables,
@@ -57,8 +57,8 @@ class _GridSearch(NamedTuple):
 
 
 @compiled_with_medium_effort
-def prove_product(
-    target: Target, *, indices: Indices, cells: int
+def build_sum_of_terms(
+    target: Target, *, indices: FixedArrays, cells: int
 ) -> tuple[TableProduct, WarningFigures]:
     """Build and judge the envelope, with at most `cells` cells for each coordinate."""
     target = lax.optimization_barrier(target)

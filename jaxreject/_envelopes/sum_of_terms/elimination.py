@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import finest_width, magnitudes, spans_many_scales
 from jaxreject._density.domain import Domain
+from jaxreject._density.splits import finest_width, magnitudes, spans_many_scales
 from jaxreject._envelopes.sum_of_terms.entries import AxisGrids, Entries, EntryState
 from jaxreject._envelopes.sum_of_terms.ordering import EliminationOrder
 from jaxreject._jax.aliases import DType

@@ -26,7 +26,7 @@ from jaxreject._jax.arrays import PyTree, default_float, is_float, take
 from jaxreject._jax.random import RandomWords
 from jaxreject._jax.xla.fences import fenced, materialize
 from jaxreject._jax.xla.loops import repeat
-from jaxreject._jax.xla.ranks import search
+from jaxreject._jax.xla.ranks import run_binary_search
 from jaxreject._jax.xla.sums import Groups
 
 _UNITS = 1 << 30  # The probabilities of a coordinate's cells are multiples of 1 / _UNITS.
@@ -63,7 +63,7 @@ class TableProduct(JointEnvelope):
 
     def draw(self, target: Target, words: RandomWords) -> tuple[Array, Array, Array]:
         size, cells = self.log_widths.shape
-        words = words.spread(size)
+        words = words.for_parts(size)
         own, entries, units = self._choose(materialize(words.bits() >> 2))
         index = own + cells * jnp.arange(size, dtype=jnp.int32)[:, None]
         ends = [x.ravel() for x in (self.grids.low, self.grids.high, self.log_widths)]
@@ -96,7 +96,7 @@ class TableProduct(JointEnvelope):
                 return jnp.where(is_past, ahead, found)
 
             start = 0 * (first + word.astype(jnp.int32))  # Zeros with the result's type.
-            own = search(steps, halve, start)
+            own = run_binary_search(steps, halve, start)
             before = jnp.where(own > 0, take(self.cumulative, first + jnp.maximum(own - 1, 0)), 0)
             return own, first + own, take(self.cumulative, first + own) - (before >> 1 << 1)
 

@@ -8,7 +8,7 @@ for. Any grid gives a valid envelope, so these choices affect only how tight it 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._density.cuts import RootBox, magnitudes, split_points
+from jaxreject._density.splits import RootBox, magnitudes, split_points
 from jaxreject._envelopes.sum_of_terms.elimination import CellTraits, GridAudit
 from jaxreject._envelopes.sum_of_terms.entries import AxisGrids
 from jaxreject._jax.aliases import DType

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import scalar_reach
+from jaxreject._density.splits import scalar_reach
 from jaxreject._density.target import Target
 from jaxreject._envelopes.joint import JointEnvelope
 from jaxreject._envelopes.truncated_normal.unit_normal import LOG_SQRT_2PI, BoxSide
@@ -44,7 +44,7 @@ class TiltedNormal(JointEnvelope):
     is_positive: ClassVar[bool] = True
 
     def draw(self, target: Target, words: RandomWords) -> tuple[Array, Array, bool]:
-        uniforms = materialize(words.spread(target.dimension).uniform())
+        uniforms = materialize(words.for_parts(target.dimension).uniform())
 
         def draw_one(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             zs, points, log_q = carry
@@ -78,7 +78,7 @@ def _matmul(a: Array, b: Array | np.ndarray) -> Array:
 
 
 @compiled_with_medium_effort
-def tilt_normal(target: Target) -> tuple[TiltedNormal, WarningFigures]:
+def build_truncated_normal(target: Target) -> tuple[TiltedNormal, WarningFigures]:
     """Build and judge the envelope, for a log-density that is known to be a quadratic."""
     target, size = lax.optimization_barrier(target), target.dimension
     assert target.domain is not None

@@ -22,7 +22,7 @@ import numpy as np
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core.floats import INF, Array, where
 from jaxreject._jax.aliases import DType
-from jaxreject._jax.xla.fences import stored
+from jaxreject._jax.xla.fences import materialize_by_division
 
 # The bits of `Interval.flags`.
 NAN = 1  # The value may be NaN somewhere in the box.
@@ -161,7 +161,7 @@ def scale_slope(slope: Array | None, factor: Array) -> Array | None:
 def pick_form(condition: Array, yes: AffineForm, no: AffineForm) -> AffineForm:
     """Take each element's form from `yes` where the condition holds, and from `no` elsewhere."""
     # Copies of the condition could round differently, and mix the parts of the two forms.
-    condition = stored(condition)
+    condition = materialize_by_division(condition)
     slopes = [0.0 if form.slope is None else form.slope for form in (yes, no)]
     slope = None if yes.slope is None and no.slope is None else where(condition, *slopes)
     if slope is not None and np.ndim(slope) == 0:

@@ -21,7 +21,7 @@ from jaxreject._intervals.core.floats import INF, Array, where
 from jaxreject._intervals.core.interval import ALL_NAN, NAN, AffineForm, Interval, flag
 from jaxreject._intervals.rules import arithmetic, elementary
 from jaxreject._intervals.rules.reductions import Axes, any_flags, count
-from jaxreject._jax.xla.fences import stored
+from jaxreject._jax.xla.fences import materialize_by_division
 
 
 def _with_error(a: Array, b: Array) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ def _with_tangent(
     eps = fl.library_epsilon(result.lo)
     floor = jnp.expand_dims(result.lo, axes)
     max_weights = [lax.exp(fl.minimum(x.hi - floor, 0.0)) for x in terms]
-    matters = [stored(~(q < eps * eps)) for q in max_weights]
+    matters = [materialize_by_division(~(q < eps * eps)) for q in max_weights]
     flats = [iv.flat_form(x.lo, x.hi) for x in terms]
     middles = [where(m, flat.offset, -INF) for m, flat in zip(matters, flats, strict=True)]
     top = total(middles, jnp.max)

@@ -27,7 +27,7 @@ from jaxreject._intervals.core.interval import (
     flag,
 )
 from jaxreject._intervals.rules import arithmetic, integers
-from jaxreject._jax.xla.fences import stored
+from jaxreject._jax.xla.fences import materialize_by_division
 
 Axes = tuple[int, ...]
 _INFINITE_TERM = 8  # A further flag bit, used only inside `accumulate`.
@@ -154,7 +154,7 @@ def reduce_extreme(x: Interval, axes: Axes, greatest: bool) -> Interval:
     result = Interval(pick(x.lo, axes), pick(x.hi, axes), flags=any_flags(x, axes))
     if x.form is None:
         return result
-    contends = stored(_contenders(x, axes, greatest))
+    contends = materialize_by_division(_contenders(x, axes, greatest))
 
     def of_winner(part: Array) -> Array:
         return lax.reduce_sum(where(contends, part, 0.0), axes)

@@ -149,21 +149,21 @@ def _union_along(support: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return _as_support(merged.reshape(*shape, math.prod(merged.shape[len(kept) :])))
 
 
-class Coupling(NamedTuple):
+class CoordinateTies(NamedTuple):
     """What ties the coordinates together, for the message of a refusal."""
 
     values: int  # The size of the largest array among those that depend on the most coordinates.
     by_condition: bool  # Whether a condition on over three coordinates rules points out.
 
 
-def find_ties(dependence: Dependence, nodes: list[Node]) -> Coupling:
+def find_ties(dependence: Dependence, nodes: list[Node]) -> CoordinateTies:
     widths = {node: dependence.width(node) for node in nodes if node.dependent}
     widest = max(widths.values(), default=0)
 
     def rules_out(node: Node) -> bool:
         return node.op == "select_n" and any(arg.equals(-np.inf) for arg in node.args[1:])
 
-    return Coupling(
+    return CoordinateTies(
         max((node.size for node in widths if widths[node] == widest), default=0),
         any(rules_out(node) and widths.get(node.args[0], 0) > MOST_COORDINATES for node in widths),
     )

@@ -20,12 +20,12 @@ from jax import Array
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval
-from jaxreject._intervals.enclosure import Enclosure, box_interval, for_bounding, summarise
+from jaxreject._intervals.enclosure import Enclosure, bounding_context, box_interval, summarise
 from jaxreject._intervals.evaluate import apply_node, as_interval, run_graph
 from jaxreject._intervals.graph.nodes import Graph, Node
 from jaxreject._intervals.graph.reading import read_jaxpr
 from jaxreject._intervals.structure.degree import is_quadratic
-from jaxreject._intervals.structure.dependence import Coupling, Dependence, find_ties
+from jaxreject._intervals.structure.dependence import CoordinateTies, Dependence, find_ties
 from jaxreject._intervals.structure.splitting import Part, split
 from jaxreject._jax.aliases import DType
 
@@ -56,7 +56,7 @@ class Terms:
         closed = jax.make_jaxpr(lambda x: fn(x))(point)
         self._graph = Graph(longest_unrolled=2 * point.size, skips_zeros=True)
         self._point, self._dtype = self._graph.variable(None, point), closed.out_avals[0].dtype
-        with for_bounding():
+        with bounding_context():
             (output,) = read_jaxpr(self._graph, closed, [self._point])
         nodes = self._nodes = self._graph.needed_for([output])
         self.dependence = Dependence(self._point, nodes)
@@ -65,7 +65,7 @@ class Terms:
         parts = [part for batch in self._batches for part in batch.parts]
         self.supports = np.concatenate(list(map(self._supports_of, parts)))
 
-    def coupling(self) -> Coupling:
+    def coupling(self) -> CoordinateTies:
         """Describe what ties the coordinates together."""
         return find_ties(self.dependence, self._nodes)
 
@@ -123,14 +123,14 @@ class Terms:
         needed = [f.node for parts, _ in self._batches for part in parts for f in part.factors]
         needed += [x for _, members in self._batches for nodes in members for x in nodes]
         needed = [node for node in dict.fromkeys(needed) if not node.dependent]
-        with for_bounding():
+        with bounding_context():
             values = dict(zip(needed, run_graph(self._graph, needed, count), strict=True))
             bounders = [self._batch_bounder(batch, values, count) for batch in self._batches]
         shape = self._point.shape
         is_own = (np.arange(count)[:, None] == colours).reshape(count, *shape)
 
         def bound(low: Array, high: Array) -> Enclosure:
-            with for_bounding():
+            with bounding_context():
                 point = box_interval(low.reshape(shape), high.reshape(shape), is_own)
                 found = [bounder(point) for bounder in bounders]
             return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)

@@ -33,16 +33,12 @@ from jaxreject._jax.xla.compiling import (
     jit_with,
 )
 from jaxreject._jax.xla.debugging import checks_off
-from jaxreject._jax.xla.device import on_accelerator
+from jaxreject._jax.xla.device import is_on_default_device, on_accelerator
 from jaxreject._jax.xla.marks import (
     KERNEL,
     PART_WEIGHT,
     SHARED,
-    traced_once,  # noqa: F401
     tracing_for_interpreter,
-    will_be_interpreted,  # noqa: F401
-    xla_kernel,  # noqa: F401
-    xla_kernel_compiled_once,  # noqa: F401
 )
 
 T = TypeVar("T")
@@ -56,15 +52,6 @@ def can_run_on_host(args: PyTree) -> bool:
     if on_accelerator() or not is_eager() or not jax.sharding.get_abstract_mesh().empty:
         return False
     return is_on_default_device(args)
-
-
-def is_on_default_device(tree: PyTree) -> bool:
-    """Whether every leaf is concrete, and none is committed to a device other than the first."""
-    return all(
-        not isinstance(leaf, jax.core.Tracer)
-        and (not getattr(leaf, "committed", False) or leaf.devices() == {jax.local_devices()[0]})
-        for leaf in jax.tree.leaves(tree)
-    )
 
 
 def from_host(array: np.ndarray) -> jax.Array:

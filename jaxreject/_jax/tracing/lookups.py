@@ -71,7 +71,7 @@ def _work_of_all(body: JaxprLike) -> int:
     return find_lookups(_Excerpt((), (), inputs, body.eqns, ()), [True] * len(inputs)).work
 
 
-def places_read(function: Callable[[Array], Array], x: Array) -> Array:
+def hash_of_indices_read(function: Callable[[Array], Array], x: Array) -> Array:
     """Hash the indices that `function(x)` looks up, to tell when it reads other entries."""
     total = jnp.zeros((), np.uint32)
 

@@ -80,7 +80,7 @@ class RawBits(Struct):
         words = lax.bitcast_convert_type(parts, np.uint32)
         return RawBits(words.reshape(*leaf.shape, leaf.dtype.itemsize // 4), leaf.dtype)
 
-    def opened(self) -> Numeric:
+    def to_array(self) -> Numeric:
         """Return the original array. For a 64-bit JAX array, x64 must be on."""
         if not isinstance(self.words, jax.Array):
             return np.ascontiguousarray(self.words).view(self.dtype)[..., 0]
@@ -99,7 +99,7 @@ def to_raw_bits(tree: T, floats: bool = False) -> T:
 
 def from_raw_bits(tree: T) -> T:
     return jax.tree.map(
-        lambda leaf: leaf.opened() if isinstance(leaf, RawBits) else leaf,
+        lambda leaf: leaf.to_array() if isinstance(leaf, RawBits) else leaf,
         tree,
         is_leaf=lambda node: isinstance(node, RawBits),
     )

@@ -6,9 +6,10 @@ setting. So while our 64-bit form lives, the user's later traces receive it and 
 32-bit form may turn up in our trace, in equations whose dtypes then disagree.
 
 JAX has no public way to avoid or empty that memory, so the 64-bit form must be freed. It is held by
-the lists of constants of our trace and of the inner traces that JAX has cached. `release` and
-`release_rest` put an equal copy in its place, which changes no result. `has_narrow_parts` detects
-the opposite leak, so that the caller can run the trace again in float64.
+the lists of constants of our trace and of the inner traces that JAX has cached.
+`copy_converted_constants` and `copy_cached_constants` put an equal copy in its place, which changes
+no result. `has_narrow_parts` detects the opposite leak, so that the caller can run the trace again
+in float64.
 """
 
 import gc
@@ -20,21 +21,21 @@ from jaxreject._jax.aliases import Equation, JaxprLike
 from jaxreject._jax.tracing.jaxprs import is_jaxpr, open_jaxpr
 
 
-def release(closed: JaxprLike) -> list[weakref.ref[np.ndarray]]:
+def copy_converted_constants(closed: JaxprLike) -> list[weakref.ref[np.ndarray]]:
     """Replace the converted 64-bit constants of a new trace and its inner jaxprs by copies.
 
-    Returns weak references to the originals, for `release_rest`.
+    Returns weak references to the originals, for `copy_cached_constants`.
     """
     constants = getattr(closed, "consts", [])
     found = [weakref.ref(value) for value in constants if _is_converted_form(value)]
     if found:
         constants[:] = [value.copy() if _is_converted_form(value) else value for value in constants]
     inner = [jaxpr for eqn in open_jaxpr(closed).eqns for jaxpr in _inner_jaxprs(eqn)]
-    return found + [reference for jaxpr in inner for reference in release(jaxpr)]
+    return found + [reference for jaxpr in inner for reference in copy_converted_constants(jaxpr)]
 
 
-def release_rest(references: list[weakref.ref[np.ndarray]]) -> None:
-    """Replace the converted forms that outlived `release`, in whichever lists hold them.
+def copy_cached_constants(references: list[weakref.ref[np.ndarray]]) -> None:
+    """Replace the converted forms that are still alive, in whichever lists hold them.
 
     This is rarely needed. JAX caches the trace of a loop body or a branch, with its constants, for
     as long as the Python function lives. The equation holds another jaxpr, without the constants,

@@ -53,6 +53,15 @@ def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def is_on_default_device(tree: PyTree) -> bool:
+    """Whether every leaf is concrete, and none is committed to a device other than the first."""
+    return all(
+        not isinstance(leaf, jax.core.Tracer)
+        and (not getattr(leaf, "committed", False) or leaf.devices() == {jax.local_devices()[0]})
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
 def pads_last_axis() -> bool:
     """Whether the device is a TPU, which pads an array's last axis to a multiple of 128."""
     return jax.default_backend() == "tpu"
@@ -84,7 +93,7 @@ def float32_errors() -> dict[str, float]:
     return dict(zip(_OPERATIONS, _TPU_ERRORS[_GENERATIONS.get(kind, "v5e")], strict=True))
 
 
-def coarse_arithmetic() -> str:
+def coarse_arithmetic_note() -> str:
     """Return a sentence to add to a refusal or warning if the chip's logarithm is coarse, or ''."""
     error = float32_errors().get("log", 0)
     if error < 8:

@@ -111,7 +111,7 @@ def record_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *args: packed(*args).unpack()
 
 
-def stored(value: Numeric) -> Numeric:
+def materialize_by_division(value: Numeric) -> Numeric:
     """Fence one array cheaply, by dividing it by a 1 that XLA cannot recognise.
 
     XLA never copies a division into its consumers.
@@ -119,7 +119,7 @@ def stored(value: Numeric) -> Numeric:
     if not isinstance(value, jax.Array):
         return value
     if value.dtype == bool:
-        return stored(value.astype(np.float32)) > 0
+        return materialize_by_division(value.astype(np.float32)) > 0
     one = lax.full_like(value, 1)
     return lax.div(value, lax.select((value > 2) & (value < 1), lax.full_like(value, 2), one))
 

@@ -48,10 +48,10 @@ def count_at_most(ascending: Array, values: Array) -> Array:
 
     # The zeros are computed from the operands so that, inside `shard_map`, they vary over the mesh
     # as the result does.
-    return search(steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
+    return run_binary_search(steps, halve, 0 * (ascending[0] <= values).astype(jnp.int32))
 
 
-def search(steps: int, halve: Callable[[Numeric, Array], Array], start: Array) -> Array:
+def run_binary_search(steps: int, halve: Callable[[Numeric, Array], Array], start: Array) -> Array:
     """Run the steps of a binary search.
 
     Unrolled, they make one kernel on a GPU, where each trip of a loop is four. On a CPU each

@@ -16,7 +16,7 @@ from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import take
 from jaxreject._jax.xla.ranks import count_at_most
 
-TOTAL = 1 << 31  # what the weights of a table sum to
+TOTAL_WEIGHT = 1 << 31  # what the weights of a table sum to
 
 
 class Alias(NamedTuple):
@@ -41,12 +41,12 @@ class Alias(NamedTuple):
 
 
 def build_alias(weights: Array) -> Alias:
-    """Build the table for `weights`, which are uint32, sum to `TOTAL` and number a power of two.
+    """Build the table for uint32 `weights` that sum to `TOTAL_WEIGHT` and number a power of two.
 
     The usual sweep fills the light columns from the heavy entries in order. Prefix sums of the
     deficits and the excesses find the same pairs in parallel.
     """
-    capacity = np.uint32(TOTAL // len(weights))
+    capacity = np.uint32(TOTAL_WEIGHT // len(weights))
     heavy = weights > capacity
     deficit = jnp.where(heavy, 0, capacity - weights)
     deficits, excesses = jnp.cumsum(

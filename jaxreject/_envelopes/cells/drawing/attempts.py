@@ -23,12 +23,12 @@ from jaxreject._envelopes.cells.drawing.alias import Alias
 from jaxreject._envelopes.cells.geometry import CellKind, Cells
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import is_float, step_towards, take, tree_where
-from jaxreject._jax.eager.hosting import xla_kernel_compiled_once
 from jaxreject._jax.pytrees import Struct, static
 from jaxreject._jax.random import HashKey, RandomWords
 from jaxreject._jax.x64.bridge import narrowed, widened
 from jaxreject._jax.xla.fences import fenced
 from jaxreject._jax.xla.folds import first, fold, total
+from jaxreject._jax.xla.marks import xla_kernel_compiled_once
 from jaxreject._jax.xla.packing import Packed, PackedRows
 from jaxreject._status import Cause, Fault
 
@@ -58,7 +58,7 @@ class _CellProposals(NamedTuple):
     """A batch of proposals that have not yet been tested."""
 
     entry: Array  # (lanes,): the entry of the alias table, which lists all cores and then all caps
-    points: Array  # (lanes, ...), followed by as many rounded copies if `is_rounded`
+    points: Array  # (lanes, ...), followed by as many rounded copies if `has_rounded_draws`
     uniform: Array  # (lanes,): for the accept test
 
 
@@ -78,9 +78,11 @@ def attempt(
     Only the density's evaluation sees the user's function, so the other two steps are compiled once
     for all targets of one shape.
     """
-    proposed = _propose(target.frame, packed, alias, source, counters)
+    proposed = _propose(target.without_function, packed, alias, source, counters)
     values = target.values(proposed.points)
-    judged = _judge(target.frame, packed, proposed, values, jnp.asarray(checks_cores, bool))
+    judged = _judge(
+        target.without_function, packed, proposed, values, jnp.asarray(checks_cores, bool)
+    )
     ratio, accepted, evaluated, draws = judged.unpack()
     return Attempts(ratio_fault(draws, ratio, packed.violation), accepted, evaluated)
 
@@ -100,7 +102,7 @@ def _propose(
     words, size = RandomWords(source, *counters), len(packed.records)
     entry = fenced(alias.pick)(words.bits())
     points = fenced(_draw)(target, packed.records.take(entry & (size - 1)).cells, words)
-    if is_rounded(target):
+    if has_rounded_draws(target):
         points = jnp.concatenate([points, widened(fenced(target.as_drawn)(points))])
     return _CellProposals(entry, points, words.uniform())
 
@@ -109,7 +111,7 @@ def _draw(target: Target, cells: Cells, words: RandomWords) -> Array:
     return target.into_domain(cells.draw(words).reshape(words.shape + target.point.shape))
 
 
-def is_rounded(target: Target) -> bool:
+def has_rounded_draws(target: Target) -> bool:
     """Whether points are made in float64 and then rounded to float32 draws."""
     return target.is_widened and is_float(target.point)
 
@@ -134,12 +136,12 @@ def _judge(
     evaluated = (~in_core | checks_cores) & (cells.kind != CellKind.ATOM.value)
     ratio = jnp.where(evaluated, log_ratios(cells, points, values[:count], packed.tolerance), 0)
     accepted = in_core | (proposed.uniform * cap <= weight * jnp.exp(ratio) - core)
-    if is_rounded(target):
-        points = on_the_support(target, points, values[count:])
+    if has_rounded_draws(target):
+        points = round_onto_support(target, points, values[count:])
     return Packed.of((ratio, accepted, evaluated, target.with_whole_numbers(points)))
 
 
-def on_the_support(target: Target, points: Array, rounded_values: Array) -> Array:
+def round_onto_support(target: Target, points: Array, rounded_values: Array) -> Array:
     """Round each point to the draws' dtype, avoiding a float at which the density is not finite.
 
     `rounded_values` is the log-density at the nearest float. Where it is not finite, the point goes

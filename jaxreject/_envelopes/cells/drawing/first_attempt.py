@@ -10,7 +10,7 @@ Along one axis, `Cells.quantile` of a uniform u is rearranged as
 
     anchor + scale * u * stretch(u * drop),   where stretch(z) = -log(1 - z) / z,
 
-with drop = 1 - exp(-decay) and scale = span * drop / decay. In a gently sloping cell z is small,
+with drop = 1 - exp(-decay) and scale = width * drop / decay. In a gently sloping cell z is small,
 and a short polynomial gives the stretch with no logarithm.
 """
 
@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import round_to
+from jaxreject._density.splits import round_to
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.drawing.alias import Alias
 from jaxreject._envelopes.cells.geometry import Cells
@@ -101,12 +101,12 @@ def is_blank(samples: Numeric) -> Numeric:
 
 def _float_records(cells: Cells, dtype: DType) -> tuple[Array, Array]:
     """Return (anchor, scale, drop), (cells, d, 3), and whether each can be used, (cells, d)."""
-    decay, anchor, span = cells.decay, cells.anchor, cells.span
+    decay, anchor, diagonal = cells.decay, cells.anchor, cells.diagonal
     peak_over_mean = _peak_over_mean(decay)
     # Rounding the anchor moves the whole cell, which must be wide enough for that not to show.
-    usable = 8 * abs(round_to(anchor, dtype) - anchor) <= abs(span)
+    usable = 8 * abs(round_to(anchor, dtype) - anchor) <= abs(diagonal)
     usable &= (decay <= GENTLE_SLOPE) | (decay.shape[1] > 1)
-    return jnp.stack([anchor, span / peak_over_mean, decay / peak_over_mean], axis=2).astype(
+    return jnp.stack([anchor, diagonal / peak_over_mean, decay / peak_over_mean], axis=2).astype(
         dtype
     ), usable
 

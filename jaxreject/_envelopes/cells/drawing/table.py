@@ -31,9 +31,9 @@ from jaxreject._engine.counts import Count
 from jaxreject._engine.host import HostOutput, empty_rows
 from jaxreject._engine.outcome import Outcome, Request, Tally
 from jaxreject._engine.progress import Bar
-from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, settle
+from jaxreject._engine.queue import Attempts, QueueOutput, Schedule, empty_queue, run_queue
 from jaxreject._envelopes.base import Breakpoints, Envelope
-from jaxreject._envelopes.cells.drawing.alias import TOTAL, build_alias
+from jaxreject._envelopes.cells.drawing.alias import TOTAL_WEIGHT, build_alias
 from jaxreject._envelopes.cells.drawing.attempts import (
     PackedWeightedCells,
     WeightedCells,
@@ -132,7 +132,7 @@ class CellTable(Envelope):
         limit: Numeric = MOST_REJECTIONS if budget is None else Count.of(0).room_below(budget) | 1
         attempts = None if budget is None else (jnp.arange(request.rows) >= skip).astype(jnp.int32)
         schedule = Schedule(power_of_two_above(request.block_size), 1, 0, limit, budget)
-        output, end = settle(
+        output, end = run_queue(
             retry,
             QueueOutput(samples, attempts=attempts),
             pending,
@@ -207,7 +207,7 @@ def make_table(
     weighted, units, log_mass = weigh_cells(cells, fault.found)
     first_attempts = FirstAttemptTable.of(target, cells, build_alias(units))
     is_served = ~is_blank(first_attempts.records)
-    blank_share = jnp.sum(jnp.where(is_served, 0, units), dtype=jnp.uint32) / float(TOTAL)
+    blank_share = jnp.sum(jnp.where(is_served, 0, units), dtype=jnp.uint32) / float(TOTAL_WEIGHT)
     rate = jnp.where(fault.found, jnp.nan, jnp.minimum(jnp.exp(log_normalizer - log_mass), 1))
     rates = jnp.stack([rate, blank_share]).astype(jnp.float32)
     records = PackedRows.of(weighted)
@@ -216,7 +216,7 @@ def make_table(
 
 
 def weigh_cells(cells: Cells, is_faulty: Numeric) -> tuple[WeightedCells, Array, Array]:
-    """Turn the cells' masses into integer weights that sum to `TOTAL`.
+    """Turn the cells' masses into integer weights that sum to `TOTAL_WEIGHT`.
 
     Each cell's weight is rounded up, which only raises the envelope, except that a negligible cell
     gets none. The units left over go to the cap of the heaviest cell, or of the first if
@@ -224,23 +224,23 @@ def weigh_cells(cells: Cells, is_faulty: Numeric) -> tuple[WeightedCells, Array,
 
     Returns:
         The weighted cells; the alias table's weights, (2 * cells,), for all cores and then all
-        caps; and the log of the mass that `TOTAL` units stand for.
+        caps; and the log of the mass that `TOTAL_WEIGHT` units stand for.
     """
     log_masses = unfused(Cells.log_mass, cells)
     peak = jnp.max(log_masses)
     relative = jnp.where(is_faulty, 0, jnp.exp(log_masses - peak))
     headroom = _HEADROOM_EPSILONS * float(np.finfo(relative.dtype).eps)
-    scale = (TOTAL - len(relative)) * (1 - headroom) / jnp.maximum(jnp.sum(relative), 1)
+    scale = (TOTAL_WEIGHT - len(relative)) * (1 - headroom) / jnp.maximum(jnp.sum(relative), 1)
     # Computed once, so that a cell's weight and its whole units cannot round apart.
     weight = materialize(relative * scale)
     has_mass = weight > scale * np.exp(NEGLIGIBLE).item()
     whole = jnp.where(has_mass, weight.astype(jnp.uint32) + 1, 0)
     core = jnp.where(weight >= 1, weight * jnp.exp(-cells.gap), 0).astype(jnp.uint32)
     assigned, heaviest = fold(total(whole), first((log_masses == peak) | is_faulty))
-    leftover = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL) - assigned, 0)
+    leftover = jnp.where(jnp.arange(len(whole)) == heaviest, np.uint32(TOTAL_WEIGHT) - assigned, 0)
     cap = whole - core + leftover
     weighted = WeightedCells(cells, weight, core.astype(weight.dtype), cap.astype(weight.dtype))
-    return weighted, jnp.concatenate([core, cap]), peak + jnp.log(float(TOTAL) / scale)
+    return weighted, jnp.concatenate([core, cap]), peak + jnp.log(float(TOTAL_WEIGHT) / scale)
 
 
 def _within_budget(output: QueueOutput, tally: Tally, budget: Count, skip: Numeric) -> Outcome:

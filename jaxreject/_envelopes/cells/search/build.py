@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import RootBox, finest_width, make_root_box, round_to
+from jaxreject._density.splits import RootBox, finest_width, make_root_box, round_to
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.drawing.table import CellTable, make_table
 from jaxreject._envelopes.cells.geometry import Cells
@@ -19,7 +19,8 @@ from jaxreject._envelopes.cells.search.measure import measure, noise_of_data, un
 from jaxreject._envelopes.cells.search.refinement import Refined, refine
 from jaxreject._envelopes.verdict import Measurement, WarningFigures, judge
 from jaxreject._jax.arrays import is_float, power_of_two_above
-from jaxreject._jax.eager.hosting import compiled_or_interpreted, traced_once
+from jaxreject._jax.eager.hosting import compiled_or_interpreted
+from jaxreject._jax.xla.marks import traced_once
 from jaxreject._status import Cause, Guarantee
 
 # After so many steps, bounds at a single point can be far wider than the real rounding.
@@ -40,7 +41,7 @@ def prove_envelope(target: Target, *, capacity: int) -> tuple[CellTable, Warning
     underflow = underflow_in_sums(target, refined.survey)
     is_long = target.function.formula.program.depth > _LONG_RECURSION
     traits = {"is_long": is_long, "has_table": target.table_entries > 0}
-    table, figures = _finish(target.frame, root, refined, noise, underflow, **traits)
+    table, figures = _finish(target.without_function, root, refined, noise, underflow, **traits)
     return table.audited(target), figures
 
 
@@ -59,7 +60,7 @@ def _finish(
     found = found._replace(failure=refined.fault.otherwise(found.failure), underflow=underflow)
     # In several dimensions some far corner nearly always overflows, so a warning would say nothing.
     fault, figures = judge(target, found, refined.overflow_at if target.dimension == 1 else np.inf)
-    cells = _padded(_safe_to_round(target, root, survey.cells.settled()))
+    cells = _padded(_safe_to_round(target, root, survey.cells.with_rounded_slopes()))
     table = make_table(
         target, cells, fault, Guarantee.PROVED, Cause.OUTSIDE_CELL_BOUNDS, 0.0, log_normalizer
     )

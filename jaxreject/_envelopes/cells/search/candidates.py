@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import magnitudes, spans_many_scales, split_points
+from jaxreject._density.splits import magnitudes, spans_many_scales, split_points
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
 from jaxreject._jax.aliases import DType

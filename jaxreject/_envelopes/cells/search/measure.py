@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import RootBox, magnitudes, spans_many_scales
+from jaxreject._density.splits import RootBox, magnitudes, spans_many_scales
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import CellKind
 from jaxreject._envelopes.cells.search.survey import Survey

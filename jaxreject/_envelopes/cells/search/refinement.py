@@ -8,7 +8,7 @@ acceptance rate.
 
 Shapes are fixed, so that the search compiles as one loop: there are `capacity` slots, and a cell
 whose mass is negligible gives up its slot. The steps marked `traced_once` do not depend on the
-density. They get the target's `frame`, which has its shapes but not its formula.
+density. They get the target's `without_function`, which has its shapes but not its formula.
 """
 
 import functools
@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreject._density.cuts import RootBox
+from jaxreject._density.splits import RootBox
 from jaxreject._density.target import Target
 from jaxreject._engine.acceptance import NEGLIGIBLE
 from jaxreject._envelopes.cells.geometry import Cells
@@ -44,11 +44,11 @@ from jaxreject._jax.arrays import (
     take,
     truncate_mantissa,
 )
-from jaxreject._jax.eager.hosting import traced_once, xla_kernel
 from jaxreject._jax.tracing.lookups import hoisted
 from jaxreject._jax.xla.fences import fenced_record, record_kernel
 from jaxreject._jax.xla.folds import first, fold, greatest, least, log_total, total
 from jaxreject._jax.xla.loops import while_loop
+from jaxreject._jax.xla.marks import traced_once, xla_kernel
 from jaxreject._jax.xla.packing import Records, records_of
 from jaxreject._jax.xla.ranks import Ranks
 from jaxreject._status import Cause, Fault
@@ -125,7 +125,7 @@ def can_refine(target: Target) -> bool:
 
 def refine(target: Target, root: RootBox, capacity: int) -> Refined:
     """Cover the domain with at most `capacity` cells."""
-    dimension, frame = target.dimension, target.frame
+    dimension, frame = target.dimension, target.without_function
     affordable = _BATCH_OPERATIONS // _cost_of_a_split(target)
     batch = max(min(max(capacity // 64, 4), capacity // 2, affordable), 1)
     # Scalar searches are cheap, and one through float64's range can take thousands of rounds.

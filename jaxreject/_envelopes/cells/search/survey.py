@@ -23,8 +23,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import RootBox, magnitudes, round_to, spans_many_scales
 from jaxreject._density.domain import Domain
+from jaxreject._density.splits import RootBox, magnitudes, round_to, spans_many_scales
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.drawing.first_attempt import GENTLE_SLOPE
 from jaxreject._envelopes.cells.geometry import CellKind, Cells, log_widths
@@ -178,7 +178,7 @@ def _estimate_mass(cells: Cells, probe: Probe) -> Array:
     """The target's log mass in each cell, were it as far below the bound as at the probe."""
     floor = jnp.where(cells.gap < jnp.inf, cells.top - cells.gap, -jnp.inf)
     top = jnp.clip(probe.height + cells.descent(probe.point), floor, cells.top)
-    return jnp.where(cells.top < jnp.inf, top + cells.log_bulk(), -jnp.inf)
+    return jnp.where(cells.top < jnp.inf, top + cells.log_relative_mass(), -jnp.inf)
 
 
 def _pole_rule(parents: Survey, new: Candidates, probe: Probe) -> tuple[Array, Array, Array]:

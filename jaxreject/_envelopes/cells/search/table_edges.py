@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreject._density.cuts import round_to, split_points
+from jaxreject._density.splits import round_to, split_points
 from jaxreject._density.target import Target
-from jaxreject._jax.tracing.lookups import places_read
+from jaxreject._jax.tracing.lookups import hash_of_indices_read
 
 _BISECTIONS = 22
 _THIN_SLICE = 2.0**-8  # of a cell's width
@@ -31,7 +31,9 @@ def split_at_edges(target: Target, low: Array, high: Array) -> tuple[Array, Arra
         points = jnp.where(is_own, along[:, :, None], middle[:, None, :])
         return jax.vmap(function)(points.reshape(-1, *target.point.shape)).reshape(along.shape)
 
-    places = functools.partial(along_each_axis, functools.partial(places_read, target.formula))
+    places = functools.partial(
+        along_each_axis, functools.partial(hash_of_indices_read, target.formula)
+    )
     own, at_low, at_high = jax.vmap(places)(jnp.stack([middle, low, high]))
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:

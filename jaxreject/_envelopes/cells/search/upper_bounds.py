@@ -41,7 +41,7 @@ def tightest_cells(low: Array, high: Array, bounds: Enclosure) -> Cells:
     )
     tilted = Cells(low, high, slope, top, tilted_gap + 2 * pad, volume, plain)
     # The squeeze counts too: of two bounds with nearly the same mass, take the closer fit.
-    saving = flat.top - top - (tilted.log_bulk() - volume)
+    saving = flat.top - top - (tilted.log_relative_mass() - volume)
     return tree_where((saving > 0) | ((saving > -0.01) & (tilted.gap < flat_gap)), tilted, flat)
 
 

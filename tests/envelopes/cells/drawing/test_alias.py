@@ -4,18 +4,18 @@ import jax
 import numpy as np
 import pytest
 
-from jaxreject._envelopes.cells.drawing.alias import TOTAL, build_alias
+from jaxreject._envelopes.cells.drawing.alias import TOTAL_WEIGHT, build_alias
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_table_gives_each_entry_exactly_its_weight(seed):
     rng, size = np.random.default_rng(seed), 64
     shares = rng.random(size) ** rng.choice([0, 1, 40]) * (rng.random(size) < rng.choice([0.1, 1]))
-    weights = np.floor(shares / max(shares.sum(), 1) * TOTAL).astype(np.int64)
-    weights[rng.integers(size)] += TOTAL - weights.sum()
+    weights = np.floor(shares / max(shares.sum(), 1) * TOTAL_WEIGHT).astype(np.int64)
+    weights[rng.integers(size)] += TOTAL_WEIGHT - weights.sum()
     alias = jax.jit(build_alias)(weights.astype(np.uint32))
     own, other = np.divmod(np.asarray(alias.columns, np.int64), 2 * size)
-    sides = np.concatenate([own, TOTAL // size - own])
+    sides = np.concatenate([own, TOTAL_WEIGHT // size - own])
     assert sides.min() >= 0
     assert np.array_equal(np.bincount(np.r_[:size, other], sides, size), weights)
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreject._density.cuts import finest_width, magnitudes
 from jaxreject._density.family import Family, Row
+from jaxreject._density.splits import finest_width, magnitudes
 from jaxreject._envelopes.cells.geometry import CellKind, Cells
 from jaxreject._envelopes.cells.search.candidates import Candidates, halves
 from jaxreject._envelopes.cells.search.survey import (
@@ -151,7 +151,7 @@ def _probe_for_nan(
             pairs = enumerate(zip(row, lane.most, strict=True))
             row = tuple(jnp.where(pattern(a, i) ^ sides[1], a, b) for i, (a, b) in pairs)
             low, high = frame.moved(low, row), frame.moved(high, row)
-        target = family.given(row)
+        target = family.target_of(row)
         assert target.domain is not None
         first, last = (end.ravel() for end in target.domain)
         low, high = jnp.maximum(low, first), jnp.minimum(high, last)

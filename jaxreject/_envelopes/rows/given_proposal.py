@@ -18,7 +18,14 @@ from jaxreject._density.tracing import Traced
 from jaxreject._engine.acceptance import accept
 from jaxreject._engine.host import Pace
 from jaxreject._engine.outcome import Outcome, Tally, ratio_fault
-from jaxreject._engine.queue import Attempts, QueueOutput, QueueState, Schedule, empty_queue, settle
+from jaxreject._engine.queue import (
+    Attempts,
+    QueueOutput,
+    QueueState,
+    Schedule,
+    empty_queue,
+    run_queue,
+)
 from jaxreject._envelopes.proposal import ScaledProposal
 from jaxreject._jax.aliases import Numeric
 from jaxreject._jax.arrays import (
@@ -70,7 +77,7 @@ class GivenRows(Struct):
         )
         log_bound = take(log_bound, row) if log_bound.ndim else log_bound
         envelope = ScaledProposal(proposal, log_bound, self.guarantee)
-        return self.family.given(args), envelope
+        return self.family.target_of(args), envelope
 
 
 def draw_given(problem: GivenRows, key: Array, limit: int) -> Result:
@@ -150,7 +157,7 @@ def _run_queue(
     attempt = functools.partial(_attempt, problem, HashKey.from_key(key))
     schedule = Schedule(_pool_size(rows), _ATTEMPTS_PER_SLOT, 1, limit, most_steps=most_steps)
     output = QueueOutput(samples, queue.causes)
-    output, state = settle(attempt, output, queue.pending, queue.state, schedule)
+    output, state = run_queue(attempt, output, queue.pending, queue.state, schedule)
     assert output.causes is not None
     faulty = problem.at(jnp.minimum(state.faulty_row, rows - 1))[0]
     at_fault = faulty.formula(state.tally.fault.point)
