@@ -21,7 +21,7 @@ To add a rule for a primitive:
    `test_scientific_rules.py` for special functions and tables, checks it against XLA's values on
    random boxes. If it assumes an error for one of XLA's functions, add a line to
    `test_accuracy.py`, which checks that against mpmath. Run them with `pytest --optimised -m ""`.
-4. List the operation in `docs/supported-operations.md`.
+4. List the operation in `docs/reference/supported-operations.md`.
 
 Some names here are not JAX primitives. `graph` makes them, for a call to JAX's library
 ("library.*") or an expression that is bounded better as a whole. `scan` is sent to `loops` by
