@@ -50,6 +50,7 @@ _BLOCK_OPERATIONS = 1 << 21  # About how much work a block of proposals should t
 _OPERATIONS_PER_COORDINATE = 512  # The estimated cost of proposing one coordinate.
 _NOISE_POINTS = 64  # The trial's heaviest points, at which rounding in the data is measured.
 _TIE_COMPARISONS = 16  # With how many others each of the trial's draws is compared, to count ties.
+_STRETCH = 64  # a point is moved outwards by one part in this many, to look for an underflow
 _MOST_ROUNDED_OFF = 0.01  # The share of the draws that may be lost by rounding off the support.
 
 
@@ -171,7 +172,10 @@ class JointEnvelope(BlockEnvelope):
         on_one_float = Measurement(_share_on_one_float(target, draws), best_point, False)
         underflow = None
         if may_hide_underflow(target):
-            share, point, _ = underflow_share(target, points, weights)
+            # No trial point lies where a term is flushed within its mode, so also look further out.
+            further = points + ((points - points[best][None]) / _STRETCH).astype(points.dtype)
+            both = target.into_domain(jnp.concatenate([points, further]))
+            share, point, _ = underflow_share(target, both, jnp.tile(weights, 2))
             underflow = Measurement(share, point.astype(best_point.dtype), is_useful)
         envelope = dataclasses.replace(envelope, rate=rate.astype(jnp.float32))
         return envelope, TrialRun(best_point, failure, worst, rounding, on_one_float, underflow)

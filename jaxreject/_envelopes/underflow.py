@@ -4,6 +4,10 @@ In log(a * exp(u) + b), exp(u) may be flushed to zero although a * exp(u) is lar
 result is finite and the bounds agree with it, so nothing else notices. To find such places, the
 formula is run again with each flushed zero replaced by the least normal float, which is the most
 that it can stand for. Where that changes the result, the result is unknown.
+
+A term may also be flushed in the middle of its own mode. The computed density then drops to almost
+nothing, so the points that stand for the law never fall there. Each kind of envelope therefore
+checks a little beyond them too, as at the corners of its cells.
 """
 
 import enum
@@ -82,15 +86,25 @@ def _may_underflow(eqn: Equation) -> bool:
 
 def underflow_share(target: Target, points: Array, weights: Array) -> Measurement:
     """The share of the weight on points whose log-density an underflow leaves unknown."""
+    unknown = jnp.where(highest_if_unknown(target, points) > -jnp.inf, weights, 0)
+    return Measurement(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
+
+
+def highest_if_unknown(target: Target, points: Array) -> Array:
+    """The most that the log-density can be where an underflow leaves it unknown, and else -inf.
+
+    A value that is not finite counts as known, since the rule for edges deals with it.
+    """
 
     @xla_kernel
     @jax.vmap
-    def changes(point: Array) -> Array:
+    def at(point: Array) -> Array:
+        computed = target.formula(point)
         (value,) = _run_unflushed(jax.make_jaxpr(target.formula)(point), [point])
-        return jnp.isfinite(value) & ~(abs(value - target.formula(point)) <= _LEAST_CHANGE)
+        is_unknown = jnp.isfinite(computed) & ~(abs(value - computed) <= _LEAST_CHANGE)
+        return jnp.where(is_unknown, jnp.fmin(jnp.maximum(value, computed), jnp.inf), -jnp.inf)
 
-    unknown = jnp.where(changes(points), weights, 0)
-    return Measurement(jnp.sum(unknown) / jnp.sum(weights), points[jnp.argmax(unknown)])
+    return at(points)
 
 
 def _run_unflushed(closed: JaxprLike, inputs: Sequence[Array]) -> list[Array]:

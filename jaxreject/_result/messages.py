@@ -237,9 +237,10 @@ _MAY_BE_ROUNDING = (
     Cause.LOOSE_TERMS,
     Cause.LOOSE_HIERARCHY,
 )
-_PROPOSAL_NAN = (
-    "the proposal or its bound is NaN at x = {x}, where log_density is {value:.7g}. "
-    "Check the proposal's parameters and log_bound."
+_NAN_NOT_REPEATED = (
+    "NaN was met at x = {x}, yet log_density there is {value:.7g} when evaluated again. If you "
+    "gave a proposal, check the proposal's parameters and log_bound. If not, large terms cancel "
+    "there and rounding decides the result: rewrite them, or give a domain that leaves x out."
 )
 
 
@@ -250,7 +251,7 @@ def describe(
     cause, amount = Cause(int(fault.cause)), float(fault.amount)
     template = _TEMPLATES[cause]
     if cause is Cause.NOT_A_NUMBER and log_density < np.inf:
-        template = _PROPOSAL_NAN
+        template = _NAN_NOT_REPEATED
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(fault.point)]
     is_32_bit = all(leaf.itemsize < 8 for leaf in leaves)
     size = sum(map(np.size, leaves))

@@ -44,6 +44,11 @@ def underflowing(x):
     return jnp.exp(-x * x / 2 - 740) * 1e300 * 1e21
 
 
+def two_normals(x, mean):
+    """The second one's first factor is flushed from x = 26.7 on, just past its mode."""
+    return jnp.log(jnp.exp(-x * x / 2) + jnp.exp(-(x * x + mean**2) / 2) * jnp.cosh(x * mean))
+
+
 def summed(log_density):
     return lambda x, *args: jnp.sum(jax.vmap(lambda each: log_density(each, *args))(x))
 
@@ -97,6 +102,7 @@ REFUSED = {
         (),
         "arithmetic fails",
     ),
+    "an underflow within a mode": (two_normals, (-9.0, 40.0), (26.5,), "arithmetic fails"),
     "an underflow behind a sum": (
         lambda x: jnp.log(underflowing(x) + 1e-3),
         (-5.0, 5.0),
@@ -115,6 +121,7 @@ WORDS_OF_TANGENTS = {"a pole": "not concave", "an edge": "is nan.*for overflow"}
         for case, kind in itertools.product(REFUSED, KINDS)
         # Any other formula is no quadratic, so `many` would only build the product again.
         if kind != "tilted normal" or REFUSED[case][0] in (normal, transit)
+        if (case, kind) != ("an underflow within a mode", "tangents")  # which has two modes
     ],
 )
 def test_is_refused_alike(case, kind):
@@ -353,12 +360,32 @@ def test_a_series_that_cancels_far_out_in_the_tail(key):
             jax.lax.fori_loop(0, 2, lambda i, s: s + underflowing(x - i), jnp.exp(-x * x))
         ),
         lambda x: jnp.log(jax.lax.cond(x > 0, underflowing, jnp.zeros_like, x) + jnp.exp(-x * x)),
+        lambda x: jnp.log(
+            jax.lax.fori_loop(0, 8, lambda _, p: p * 1e100, jnp.exp(-1842 - (x - 5) ** 2))
+            + jnp.exp(-x * x)
+        ),
     ],
-    ids=["divided", "in logs", "in a loop", "in a branch"],
+    ids=["divided", "in logs", "in a loop", "in a branch", "scaled past the range"],
 )
 def test_a_mode_that_underflows_is_not_lost(log_density):
     with pytest.raises(rj.SamplingError, match="underflows to zero"):
         rj.from_density(log_density)
+
+
+def test_a_mixture_near_the_end_of_the_range_is_right_or_refused(key):
+    def rice_mixture(x, far):
+        def rice(centre):
+            return x * jnp.exp(-(x * x + centre**2) / 2) * jax.scipy.special.i0(x * centre)
+
+        return jnp.log(rice(2.0) + rice(far))
+
+    with warnings.catch_warnings(action="ignore"):  # of the overflow beyond the modes
+        for far in (10.0, 22.0):
+            draws = rj.sample(key, rice_mixture, 20_000, args=(far,), domain=POSITIVE).samples
+            checks.assert_mean(draws, (stats.rice.mean(2.0) + stats.rice.mean(far)) / 2)
+        for far in (25.0, 26.0, 26.6, 27.0, 28.0):
+            with pytest.raises(rj.SamplingError, match="arithmetic fails"):
+                rj.from_density(rice_mixture, POSITIVE, args=(far,))
 
 
 def test_an_underflow_that_no_sum_could_feel_is_harmless(key):

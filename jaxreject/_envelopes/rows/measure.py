@@ -23,7 +23,7 @@ from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
 from jaxreject._envelopes.verdict import data_noise, has_float32_data, least_noise, surely_passes
 from jaxreject._jax.arrays import default_float, is_float
 
-# How many of each lane's heaviest cells are probed, at two points each.
+# How many of each lane's heaviest cells are probed.
 _CELLS_FOR_DATA = 4  # for the noise from float32 data
 _CELLS_FOR_UNDERFLOW = 32  # more, since an underflow may lie in a cell of little mass
 
@@ -95,13 +95,20 @@ def _measure_at_probes(family: Family, lanes: Lanes, found: LaneCells) -> tuple[
 
     def measure(lane: Lanes, cells: Cells, masses: Array) -> tuple[Array, Array]:
         target, weights = family.target_of(lane.least), jnp.repeat(jnp.exp(masses - masses[0]), 2)
-        points = [cells.quantile(jnp.full(cells.low.shape, u, zeros.dtype)) for u in (0.1, 0.9)]
-        flat = jnp.stack(points, axis=1).reshape(len(weights), -1)
-        if lane.frame is not None:
-            flat = jax.vmap(lane.frame.moved, (0, None))(flat, lane.least)
-        at, few = flat.reshape(-1, *target.point.shape), slice(2 * _CELLS_FOR_DATA)
-        noise = data_noise(target, at[few], weights[few])
-        return noise, underflow_share(target, at, weights).amount if checks_sums else 0 * noise
+
+        def paired(*points: Array) -> Array:
+            flat = jnp.stack(points, axis=1).reshape(len(weights), -1)
+            if lane.frame is not None:
+                flat = jax.vmap(lane.frame.moved, (0, None))(flat, lane.least)
+            return flat.reshape(-1, *target.point.shape)
+
+        uniforms = (jnp.full(cells.low.shape, u, zeros.dtype) for u in (0.1, 0.9))
+        inside, few = paired(*map(cells.quantile, uniforms)), slice(2 * _CELLS_FOR_DATA)
+        noise = data_noise(target, inside[few], weights[few])
+        if not checks_sums:
+            return noise, 0 * noise
+        points = jnp.concatenate([inside, paired(cells.low, cells.high)])
+        return noise, underflow_share(target, points, jnp.tile(weights, 2)).amount
 
     return jax.vmap(measure)(lanes, cells, masses)
 

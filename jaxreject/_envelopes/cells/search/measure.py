@@ -7,6 +7,7 @@ the envelope is too loose to be useful, the cause is chosen here too.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,8 +15,8 @@ from jax import Array, lax
 from jaxreject._density.splits import RootBox, magnitudes, spans_many_scales
 from jaxreject._density.target import Target
 from jaxreject._envelopes.cells.geometry import CellKind
-from jaxreject._envelopes.cells.search.survey import Survey
-from jaxreject._envelopes.underflow import may_hide_underflow, underflow_share
+from jaxreject._envelopes.cells.search.survey import Survey, log_volume_beyond
+from jaxreject._envelopes.underflow import highest_if_unknown, may_hide_underflow
 from jaxreject._envelopes.verdict import (
     LEAST_RATE,
     MOST_HIDDEN,
@@ -173,21 +174,34 @@ def noise_of_data(target: Target, records: Records) -> Array:
     """`data_noise`, at the probes of some of the cells."""
     if not has_float32_data(target):
         return jnp.zeros((), default_float())
-    points, weights = _weighted_probes(target, records)
-    stride = -(-len(weights) // _NUDGED_CELLS)
-    return data_noise(target, points[::stride], weights[::stride])
+    survey = records.unpack()
+    some = slice(None, None, -(-len(survey.mass) // _NUDGED_CELLS))
+    estimates = jnp.fmax(survey.estimate, -jnp.inf)
+    weights = jnp.nan_to_num(jnp.exp(estimates - jnp.max(estimates)))
+    return data_noise(target, survey.probe[some].reshape(-1, *target.point.shape), weights[some])
 
 
 def underflow_in_sums(target: Target, records: Records) -> Measurement | None:
-    """`underflow_share`, at the probes of all the cells."""
+    """The share of the mass that an underflow may hide, or None if the formula cannot hide one.
+
+    A cell counts with its own mass if its probe is affected. If a corner is, the underflow begins
+    in the cell. That is an edge, so the density there is continued beyond it.
+    """
     if not may_hide_underflow(target):
         return None
-    return underflow_share(target, *_weighted_probes(target, records))
-
-
-def _weighted_probes(target: Target, records: Records) -> tuple[Array, Array]:
-    """Each cell's probe, and its estimated mass relative to the largest."""
+    assert target.domain is not None
     survey = records.unpack()
+    low, high = survey.cells[:2]
+    if not is_float(low):  # cells of integers share no face, so look one further
+        first, last = (end.reshape(1, -1) for end in target.domain)
+        low, high = jnp.maximum(low - 1, first), jnp.minimum(high + 1, last)
+    points = jnp.concatenate([survey.probe, low, high]).reshape(-1, *target.point.shape)
+    points = target.into_domain(points)
+    highest = highest_if_unknown(target, points).reshape(3, -1)
     estimates = jnp.fmax(survey.estimate, -jnp.inf)
-    weights = jnp.nan_to_num(jnp.exp(estimates - jnp.max(estimates)))
-    return survey.probe.reshape(-1, *target.point.shape), weights
+    inside = jnp.where(highest[0] > -jnp.inf, estimates, -jnp.inf)
+    beyond = jnp.minimum(highest[1:], survey.cells.top[None])
+    beyond += log_volume_beyond(target.domain, low, high)[None]
+    shares = jnp.exp(jnp.concatenate([inside[None], beyond]) - jax.nn.logsumexp(estimates))
+    shares = jnp.fmax(shares, 0)
+    return Measurement(jnp.sum(shares[0]) + jnp.max(shares[1:]), points[jnp.argmax(shares)])
