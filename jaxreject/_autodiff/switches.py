@@ -1,9 +1,10 @@
 """Find the places in a formula where a jump or a pole could move with the parameters.
 
-A *switch* is a discrete outcome that depends on both the point and a moving parameter: a
-comparison, a rounding, or the sign of what a logarithm, a power or a division receives. A formula
-with none is safe. To find them, the formula's jaxpr is replayed, and each value carries a note of
-which of the two it depends on. Whether a switch does harm is for `jumps` to find out.
+A *switch* is a discrete outcome that depends on both the point and a parameter that is being
+differentiated: a comparison, a floor, ceil or round, or the sign of what a logarithm, a power or a
+division receives. To find them, the formula's jaxpr is replayed, and each value carries a note of
+which of the two it depends on. Whether a switch does harm is for `jumps` to find out. A pole inside
+a loop, or at the double zero of a sum, is not found.
 """
 
 import functools
@@ -114,8 +115,9 @@ def _replay_equation(eqn: Equation, args: list[_Tracked], found: list[Switch]) -
 
 
 def _select(*args: _Tracked) -> _Tracked:
-    """Choose among the later arguments by the first."""
-    return _Tracked(lax.select_n(*(arg.array for arg in args)), _union(args))
+    """Choose among the later arguments by the first. The result may be zero wherever any is."""
+    factors = tuple(factor for case in args[1:] for factor in case.factors)
+    return _Tracked(lax.select_n(*(arg.array for arg in args)), _union(args), factors)
 
 
 def _switches_of(eqn: Equation, args: list[_Tracked], results: list[Array]) -> list[Switch]:

@@ -207,6 +207,9 @@ HARMFUL = {  # each has a jump, an edge or a pole that moves with t
     "uniform": lambda x, t: jstats.uniform.logpdf(x, 0, t),
     "branch": lambda x, t: lax.cond(x < t, lambda: shifted(x, 0), lambda: shifted(x, 1) - 1),
     "pole": lambda x, t: shifted(x, 0) - 0.2 * jnp.log((x - t) ** 2),
+    "pole from a branch": lambda x, t: (
+        shifted(x, 0) - 0.5 * jnp.log(lax.cond(x > -9, lambda: abs(x - t), lambda: 1.0))
+    ),
 }
 
 
