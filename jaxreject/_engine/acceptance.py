@@ -3,6 +3,9 @@
 A proposal is accepted with probability target / envelope. Where the envelope touches the target,
 rounding can put that ratio slightly above 1. Such a ratio counts as 1, and only a larger one is
 reported as a violated bound.
+
+An envelope calls `log_ratio`, and passes the result to `outcome.worst_fault` and to `accept`.
+`accept` alone reports no violation.
 """
 
 import jax.numpy as jnp

@@ -109,7 +109,7 @@ class Envelope(Struct, abc.ABC):
 
         It runs outside any program, so 64-bit leaves are still held as raw bits.
         """
-        raise NotImplementedError("An envelope whose can_fill_on_host is true gives it.")
+        raise NotImplementedError("Define fill_on_host, or let can_fill_on_host be false.")
 
     @property
     def acceptance_rate(self) -> Numeric | None:
@@ -125,11 +125,11 @@ class Envelope(Struct, abc.ABC):
 
     def propose(self, key: Array, n: int) -> Array:
         """For plots: draw `n` scalar points from the envelope itself, with no accept test."""
-        raise NotImplementedError("An envelope for scalar targets gives them.")
+        raise NotImplementedError("To plot this kind of envelope, define propose.")
 
     def log_heights(self, x: Array) -> tuple[Array, Array]:
         """For plots: the logs of the envelope and of the squeeze at the scalar points `x`."""
-        raise NotImplementedError("An envelope for scalar targets gives them.")
+        raise NotImplementedError("To plot this kind of envelope, define log_heights.")
 
     def boxes(self) -> tuple[Array, Array, Array] | None:
         """For plots: its cells' low and high corners, (cells, d), and which cells are in use."""
@@ -149,8 +149,8 @@ class Envelope(Struct, abc.ABC):
 
     def breakpoints(self) -> Breakpoints:
         """Where quadrature should place its first panels. Called only if `has_breakpoints`."""
-        raise NotImplementedError("An envelope that sets has_breakpoints gives them.")
+        raise NotImplementedError("An envelope that sets has_breakpoints must define breakpoints.")
 
     def raised_by(self, amount: Array) -> "Envelope":
         """Return the envelope times exp(`amount`), to restart a run that found it too low."""
-        raise NotImplementedError("An ESTIMATED envelope can be raised.")
+        raise NotImplementedError("An ESTIMATED envelope must define raised_by.")

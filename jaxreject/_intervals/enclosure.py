@@ -18,7 +18,7 @@ import numpy as np
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.floats import INF, where
-from jaxreject._intervals.core.interval import ALL_NAN, NAN, OVERFLOW, AffineForm, Interval
+from jaxreject._intervals.core.interval import ALL_NAN, NAN, OUT_OF_RANGE, AffineForm, Interval
 from jaxreject._intervals.evaluate import as_interval, evaluate
 from jaxreject._intervals.rules import integers
 from jaxreject._jax.arrays import PyTree
@@ -48,8 +48,8 @@ class Enclosure(NamedTuple):
 def enclose(fn: Callable[[PyTree], jax.Array], low: PyTree, high: PyTree) -> Enclosure:
     """Bound `fn`, which maps one point to a float scalar, on the box low <= x <= high.
 
-    The ends are finite and have the shape and dtype of the point. If that is a tuple of pytrees,
-    `slope` runs over all of their numbers in turn.
+    The ends are finite and have the shape and dtype of the point. That is an array, or a tuple of
+    pytrees, over all of whose numbers `slope` then runs in turn.
 
     Raises:
         UnsupportedPrimitive: while tracing, if an operation on the point has no rule.
@@ -114,10 +114,11 @@ def summarise(x: Interval, shape: tuple[int, ...]) -> Enclosure:
     slope, tilted_lower, tilted_upper = np.zeros(shape, x.lo.dtype), lower, upper
     if x.form is not None and x.form.slope is not None:
         fall, rise, radius = iv.form_range(x.form)
-        middle = 0.5 * (fall + rise)
+        middle = 0.5 * (fall + rise)  # moves the offset from the low corner to the centre
         below, above = x.form.offset + (middle - radius), x.form.offset + (middle + radius)
+        # Computed once, so that the slope and both heights agree on the choice.
         useful = materialize_by_division(fl.both(above - below < upper - lower, ~x.has(NAN)))
         slope = where(useful, x.form.slope.reshape(shape), 0.0)
         tilted_lower, tilted_upper = where(useful, below, lower), where(useful, above, upper)
-    fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OVERFLOW)
+    fields = lower, upper, slope, tilted_lower, tilted_upper, x.has(NAN), x.has(OUT_OF_RANGE)
     return Enclosure(*map(jnp.asarray, fields))

@@ -13,7 +13,7 @@ from scipy import stats
 import jaxreject as rj
 from jaxreject import plot
 from jaxreject._density.target import make_target
-from jaxreject._engine.acceptance import accept
+from jaxreject._engine.acceptance import accept, log_ratio
 from jaxreject._engine.blocks import Block, fill_rows
 from jaxreject._engine.outcome import worst_fault
 from jaxreject._envelopes.base import Breakpoints, Envelope
@@ -42,7 +42,7 @@ class FlatEnvelope(Envelope):
     def fill(self, target, request):
         def propose(words, _):
             points = self.low + (self.high - self.low) * words.uniform()
-            ratios = jax.vmap(target.log_density)(points) - self.log_height
+            ratios = log_ratio(jax.vmap(target.log_density)(points), self.log_height)
             fault = worst_fault(points, ratios, Cause.ABOVE_BOUND)
             return Block(points, accept(words, ratios), None, None, fault), None
 

@@ -26,7 +26,7 @@ from jaxreject._jax.xla.fences import materialize_by_division
 
 # The bits of `Interval.flags`.
 NAN = 1  # The value may be NaN somewhere in the box.
-OVERFLOW = 2  # An infinity, a NaN or a zero may be due only to an overflow or an underflow.
+OUT_OF_RANGE = 2  # An infinity, a NaN or a zero may be due only to an overflow or an underflow.
 ALL_NAN = 4  # The value is NaN throughout the box. NAN is then set too.
 
 

@@ -15,7 +15,14 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.chords import chord
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import ALL_NAN, NAN, OVERFLOW, AffineForm, Interval, flag
+from jaxreject._intervals.core.interval import (
+    ALL_NAN,
+    NAN,
+    OUT_OF_RANGE,
+    AffineForm,
+    Interval,
+    flag,
+)
 
 # The relative error of a product, in epsilons. It needs an allowance only because XLA may fuse it
 # into a sum unrounded, or regroup constant factors.
@@ -42,7 +49,7 @@ def add(a: Interval, b: Interval) -> Interval:
         overflow = iv.overflowed(lo, a.lo, b.lo) | iv.overflowed(hi, a.hi, b.hi)
         opposed = ((a.hi == INF) & (b.lo == -INF)) | ((a.lo == -INF) & (b.hi == INF))
         lo, hi, void = settle_infinities(lo, hi)
-        flags = iv.merge(flags, flag(overflow, OVERFLOW), flag(opposed, NAN), void)
+        flags = iv.merge(flags, flag(overflow, OUT_OF_RANGE), flag(opposed, NAN), void)
     p, q = iv.form_of(a), iv.form_of(b)
     radius = p.radius if b.is_constant else p.radius + q.radius
     form = AffineForm(iv.add_slopes(p.slope, q.slope), p.offset + q.offset, radius)
@@ -113,7 +120,7 @@ def _scale(x: Interval, factor: Interval, divide: bool) -> Interval:
     flags = iv.merge(x.flags, factor.flags)
     if not fl.always(abs(c) >= 1 if divide else abs(c) <= 1):
         overflow = iv.overflowed(ends[0], x.lo, c) | iv.overflowed(ends[1], x.hi, c)
-        flags = iv.merge(flags, flag(fl.both(overflow, c != 0), OVERFLOW))
+        flags = iv.merge(flags, flag(fl.both(overflow, c != 0), OUT_OF_RANGE))
     zero, infinite = c == 0, ~fl.finite(c)
     shrinks, grows = (infinite, zero) if divide else (zero, infinite)
     if not fl.never(fl.either(zero, infinite)):
@@ -149,7 +156,7 @@ def _corners(a: Interval, b: Interval, divide: bool) -> Interval:
             values.append(fl.unless_nan(value, 0.0))
     error = fl.quotient_error(a.lo) if divide else _PRODUCT_ERROR * fl.epsilon(a.lo)
     lo, hi = fl.down(fl.minimum(*values), error), fl.up(fl.maximum(*values), error)
-    return Interval(lo, hi, flags=iv.merge(a.flags, b.flags, flag(overflow, OVERFLOW)))
+    return Interval(lo, hi, flags=iv.merge(a.flags, b.flags, flag(overflow, OUT_OF_RANGE)))
 
 
 def _product_form(a: Interval, b: Interval) -> AffineForm:
@@ -232,7 +239,7 @@ def square(x: Interval) -> Interval:
     lo, hi = least * least * (1 - error), most * most * (1 + error)
     overflow = iv.overflowed(hi, most) | iv.overflowed(lo, least)
     hi = where(most <= 1, fl.minimum(hi, 1.0), hi)  # So that 1 - x^2 is not negative.
-    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OVERFLOW)))
+    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OUT_OF_RANGE)))
     if x.form is None:
         return result
     gradient, width = x.lo + x.hi, x.hi - x.lo

@@ -19,7 +19,7 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.chords import Function, Pair, at_ends, chord, restrict, sags
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, Interval, flag
 from jaxreject._intervals.rules import arithmetic
 
 
@@ -40,7 +40,7 @@ def _exponential(x: Interval, function: Function, rate: float = 1.0) -> Interval
     elif not fl.is_coarse(lo):
         lo = fl.maximum(lo, -1.0)
     overflow = iv.overflowed(hi, x.hi) | iv.overflowed(lo, x.lo)
-    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OVERFLOW)))
+    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OUT_OF_RANGE)))
     sag = (hi - lo) * fl.minimum((x.hi - x.lo) * (rate / 8), 1.0)
     return chord(x, ends, result, (sag, 0.0), fl.maximum(*errors) * result.magnitude)
 
@@ -96,7 +96,9 @@ class Monotone:
             lo, hi = fl.maximum(lo, self.image[0]), fl.minimum(hi, self.image[1])
         result = Interval(lo, hi, flags=x.flags)
         if self.overflows:
-            result = result.flagged(flag(iv.overflowed(result.magnitude, x.magnitude), OVERFLOW))
+            result = result.flagged(
+                flag(iv.overflowed(result.magnitude, x.magnitude), OUT_OF_RANGE)
+            )
         error = fl.maximum(*errors) * result.magnitude
         return chord(x, ends, result, sags(x, self.curvature(x, result)), error)
 

@@ -3,7 +3,7 @@
 Integer operations do not round, but they can wrap. So each is done twice: exactly on the integer
 ends, and on a float copy (`Interval.unwrapped`), which holds the form and the size that the value
 would have had without wrapping. Where the copy leaves the dtype's range, the result is flagged NAN
-and OVERFLOW, and its ends saturate. Converting it to a float then gives the copy's bounds.
+and OUT_OF_RANGE, and its ends saturate. Converting it to a float then gives the copy's bounds.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.errors import UnsupportedPrimitive
 from jaxreject._intervals.core.floats import Array, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, AffineForm, Interval, flag
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, AffineForm, Interval, flag
 from jaxreject._intervals.rules import arithmetic, piecewise
 from jaxreject._jax.aliases import DType
 
-_WRAPPED = NAN | OVERFLOW  # The flags of an integer that may have wrapped.
+_WRAPPED = NAN | OUT_OF_RANGE  # The flags of an integer that may have wrapped.
 
 
 def unwrapped(x: Interval) -> Interval:
@@ -39,7 +39,7 @@ def check_wrapping(lo: Array, hi: Array, copy: Interval, *operands: Interval) ->
     margin = 1 - 2 * fl.epsilon(copy.lo)
     wraps = (copy.lo < float(info.min) * margin - 0.5) | (copy.hi > float(info.max) * margin + 0.5)
     result = Interval(lo, hi, flags=iv.merge(flags, flag(wraps, _WRAPPED)))
-    wraps = result.has(OVERFLOW)
+    wraps = result.has(OUT_OF_RANGE)
     exact = unwrapped(result)
     copy = copy.replace(lo=where(wraps, copy.lo, exact.lo), hi=where(wraps, copy.hi, exact.hi))
     lo = where(wraps, jnp.ceil(copy.lo).astype(lo.dtype), lo)  # The conversion saturates.
@@ -141,7 +141,7 @@ def _change_precision(x: Interval, dtype: DType) -> Interval:
     if x.lo.dtype == dtype:
         return x
     lo, hi = x.lo.astype(dtype), x.hi.astype(dtype)
-    overflow = flag(iv.overflowed(lo, x.lo) | iv.overflowed(hi, x.hi), OVERFLOW)
+    overflow = flag(iv.overflowed(lo, x.lo) | iv.overflowed(hi, x.hi), OUT_OF_RANGE)
     # XLA may skip a rounding to lower precision.
     result = iv.widen(Interval(lo, hi, flags=iv.merge(x.flags, overflow)), fl.epsilon(lo))
     if x.form is None:
@@ -154,7 +154,7 @@ def _integer_to_float(x: Interval, dtype: DType) -> Interval:
     result = Interval(x.lo.astype(dtype), x.hi.astype(dtype), flags=x.flags)
     if x.unwrapped is None:
         return result
-    copy, wraps = _change_precision(x.unwrapped, dtype), x.has(OVERFLOW)
+    copy, wraps = _change_precision(x.unwrapped, dtype), x.has(OUT_OF_RANGE)
     lo, hi = where(wraps, copy.lo, result.lo), where(wraps, copy.hi, result.hi)
     result = result.replace(lo=lo, hi=hi, can_tighten=copy.can_tighten)
     return iv.with_form(result, copy.form) if copy.form else result

@@ -14,7 +14,7 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.errors import UnsupportedPrimitive
 from jaxreject._intervals.core.floats import INF, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, Interval, flag
 from jaxreject._intervals.rules import arithmetic, integers, reductions, underflow
 
 
@@ -88,6 +88,6 @@ def quadratic_form(value: Interval, x: Interval, matrix: Interval) -> Interval:
     lo = where(definite & ~negative, fl.maximum(value.lo, bound), value.lo)
     hi = where(definite & negative, fl.minimum(value.hi, -bound), value.hi)
     # Only overflow can put the two bounds at odds.
-    lost = flag(lo > hi, NAN | OVERFLOW)
+    lost = flag(lo > hi, NAN | OUT_OF_RANGE)
     lo, hi = where(negative, fl.minimum(lo, hi), lo), where(negative, hi, fl.maximum(lo, hi))
     return value.replace(lo=lo, hi=hi).flagged(lost)

@@ -13,7 +13,7 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.chords import chord, sags
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import ALL_NAN, NAN, OVERFLOW, Interval, flag
+from jaxreject._intervals.core.interval import ALL_NAN, NAN, OUT_OF_RANGE, Interval, flag
 from jaxreject._intervals.rules import arithmetic, elementary
 
 _POWER_ERROR = 6  # The relative error of two evaluations of `pow`, in library epsilons.
@@ -33,7 +33,7 @@ def integer_power(x: Interval, n: int) -> Interval:
     inside = x.magnitude <= 1
     lo, hi = where(inside, fl.maximum(lo, -1.0), lo), where(inside, fl.minimum(hi, 1.0), hi)
     overflow = iv.overflowed(ends[0], x.lo) | iv.overflowed(ends[1], x.hi)
-    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OVERFLOW)))
+    result = Interval(lo, hi, flags=iv.merge(x.flags, flag(overflow, OUT_OF_RANGE)))
     factor = float(n * (n - 1))
     if n % 2:
         curvature = -factor * x.lo ** (n - 2), factor * x.hi ** (n - 2)
@@ -89,7 +89,9 @@ def _power_interval(x: Interval, y: Interval) -> Interval:
         )
         lo, hi = where(one, fl.minimum(lo, 1.0), lo), where(one, fl.maximum(hi, 1.0), hi)
         inherited = where(one, inherited & ~ALL_NAN, inherited)
-    overflows = [flag(iv.overflowed(value, p, q) & (p != 0), OVERFLOW) for value, p, q in corners]
+    overflows = [
+        flag(iv.overflowed(value, p, q) & (p != 0), OUT_OF_RANGE) for value, p, q in corners
+    ]
     undefined = flag(fl.both(negative, ~whole), NAN)
     void = flag(fl.both(fl.both(ignored, ~y.has(NAN)), x.hi < 0), ALL_NAN)
     return Interval(lo, hi, flags=iv.merge(inherited, undefined, void, *overflows))
@@ -139,7 +141,7 @@ def hypot(root: Interval, x: Interval, y: Interval) -> Interval:
     hi = fl.up(jnp.hypot(x.magnitude, y.magnitude), error)
     is_out = (hi > 1 / least_size) | (hi < least_size / fl.epsilon(hi))
     overflow = iv.overflowed(hi, x.magnitude, y.magnitude)
-    own = Interval(lo, hi).flagged(x.flags, y.flags, flag(overflow, OVERFLOW))
+    own = Interval(lo, hi).flagged(x.flags, y.flags, flag(overflow, OUT_OF_RANGE))
     form = root.form and root.form._replace(radius=where(is_out, INF, root.form.radius))
     flags = where(is_out, iv.full_flags(own), iv.full_flags(root))
     lo, hi = where(is_out, lo, root.lo), where(is_out, hi, root.hi)

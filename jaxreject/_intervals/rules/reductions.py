@@ -20,7 +20,7 @@ from jaxreject._intervals.core.floats import INF, Array, where
 from jaxreject._intervals.core.interval import (
     ALL_NAN,
     NAN,
-    OVERFLOW,
+    OUT_OF_RANGE,
     AffineForm,
     BinaryRule,
     Interval,
@@ -68,7 +68,9 @@ def accumulate(
     overflow = ~(fl.finite(lo) & fl.finite(hi)) & ((flags & _INFINITE_TERM) == 0)
     opposed = ~(lo > -INF) & ~(hi < INF)
     lo, hi, void = arithmetic.settle_infinities(lo, hi)
-    flags = iv.merge(flags & ~_INFINITE_TERM, flag(overflow, OVERFLOW), flag(opposed, NAN), void)
+    flags = iv.merge(
+        flags & ~_INFINITE_TERM, flag(overflow, OUT_OF_RANGE), flag(opposed, NAN), void
+    )
     result = Interval(lo, hi, flags=flags, can_tighten=True)
     if not (coordinates := iv.count_coordinates(terms)):
         return result
@@ -87,7 +89,7 @@ def _unite(
     """Combine the flags of the elements of each sum: by `union`, or else by adding up each bit."""
     if union is not None:
         return union(*flags)
-    bits = (NAN, OVERFLOW, ALL_NAN, _INFINITE_TERM)
+    bits = (NAN, OUT_OF_RANGE, ALL_NAN, _INFINITE_TERM)
     return iv.merge(*(flag(total(*(f & bit for f in flags)) > 0, bit) for bit in bits))
 
 

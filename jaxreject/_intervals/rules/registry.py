@@ -11,7 +11,7 @@ To add a rule for a primitive:
    `elementary.tan`:
    - call `iv.tighten` on the operands, or `restrict` if the function has a domain;
    - compute the ends of the result, and move them outwards with `fl.down` and `fl.up`;
-   - pass on the operands' flags, and add NAN and OVERFLOW wherever they can arise;
+   - pass on the operands' flags, and add NAN and OUT_OF_RANGE wherever they can arise;
    - attach a first-order form, usually by `chord`. Without one the bounds are valid, but flat.
 2. Enter it below, under the primitive's name. An elementwise rule goes in `_FLOAT`, `_INTEGER` or
    `_BOOLEAN`, wrapped in `underflow.flagging` if its result can underflow. A rule that needs the
@@ -337,7 +337,7 @@ ELEMENTWISE = {*_FLOAT, *_INTEGER, *_BOOLEAN, "convert_element_type", "integer_p
 ELEMENTWISE |= {"provided_equal", "if_whole", "library.interp", "library.searchsorted"}
 ELEMENTWISE |= {"faddeeva", "share"}
 
-# These keep a zero or an infinity as it is, so there is no OVERFLOW flag to clear after them.
+# These keep a zero or an infinity as it is, so there is no OUT_OF_RANGE flag to clear after them.
 _KEEP_FLAGS = {"neg", "abs", "mul", "square", "broadcast_in_dim", "reshape", "squeeze", "slice"}
 
 

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, Interval
 from jaxreject._intervals.enclosure import Enclosure, bounding_context, box_interval, summarise
 from jaxreject._intervals.evaluate import apply_node, as_interval, run_graph
 from jaxreject._intervals.graph.nodes import Graph, Node
@@ -232,7 +232,7 @@ def _condition_bounds(condition: Interval, part: Part, dtype: DType) -> Interval
     )
     zero, fill = np.zeros((), dtype), np.asarray(part.fill, dtype)
     ends = [jnp.where(holds, zero, fill) for holds in (surely, possibly)]
-    flags = None if condition.flags is None else condition.flags & (NAN | OVERFLOW)
+    flags = None if condition.flags is None else condition.flags & (NAN | OUT_OF_RANGE)
     return Interval(jnp.minimum(*ends), jnp.maximum(*ends), flags=flags)
 
 

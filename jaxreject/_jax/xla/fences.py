@@ -1,8 +1,9 @@
 """Fences against fusion.
 
 XLA fuses a cheap operation into each of its consumers by copying it, and the hash or the bound
-behind it too. A fence has the value computed once and stored. No result depends on one, so they
-stand as decorators, outside the formulas, wherever that is as fast.
+behind it too. A fence has the value computed once and stored. Most are there for speed, and
+stand as decorators outside the formulas. A few make sure that every user of a value sees the same
+rounding of it, and a comment beside them says so.
 
 For a GPU or a TPU a fence is `lax.optimization_barrier`. The CPU backend drops that before it
 fuses, so there a fence is a branch or a loop that the compiler cannot see through.

@@ -1,7 +1,8 @@
 """Convex functions, which need no formula for their second derivative.
 
 A convex function lies below its chord, and by at most twice as much as it does in the middle. So
-its values at the ends and the middle of an interval give its bounds and its sag.
+its values at the ends and the middle of an interval give its bounds, and its *sag*: the greatest
+gap below the chord.
 """
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.chords import Function, chord, restrict
 from jaxreject._intervals.core.errors import UnsupportedPrimitive
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, Interval, flag
 from jaxreject._intervals.rules import arithmetic, piecewise
 from jaxreject._intervals.rules.special import functions
 
@@ -21,18 +22,21 @@ from jaxreject._intervals.rules.special import functions
 def _convex(
     function: Function, x: Interval, error: Array, is_monotone: Array = np.True_
 ) -> Interval:
-    """Bound a positive convex function. `error` is relative, and x has been tightened."""
+    """Bound a positive convex function, taken to be monotone unless `is_monotone` is false.
+
+    `error` is relative, and x has been tightened.
+    """
     middle = 0.5 * x.lo + 0.5 * x.hi
     first, centre, last = function(jnp.stack([x.lo, middle, x.hi]))
     hi = fl.unless_nan(fl.maximum(first, last), INF) * (1 + error)
-    shorter = fl.minimum(middle - x.lo, x.hi - middle) / (x.hi - x.lo)
+    shorter_share = fl.minimum(middle - x.lo, x.hi - middle) / (x.hi - x.lo)
     on_chord = first + (last - first) * ((middle - x.lo) / (x.hi - x.lo))
-    sag = (fl.maximum(on_chord - centre, 0.0) + error * hi) / shorter
+    sag = (fl.maximum(on_chord - centre, 0.0) + error * hi) / shorter_share
     lo = fl.minimum(first, last) * (1 - error) - where(is_monotone | (x.lo == x.hi), 0.0, sag)
     lo = fl.maximum(fl.unless_nan(lo, 0.0), 0.0)
     is_lost = (lo < fl.tiny(lo)) | (hi == INF) & (x.lo != 0)
     undefined = (first != first) | (last != last)
-    result = Interval(lo, hi).flagged(x.flags, flag(is_lost, OVERFLOW), flag(undefined, NAN))
+    result = Interval(lo, hi).flagged(x.flags, flag(is_lost, OUT_OF_RANGE), flag(undefined, NAN))
     return chord(x, (first, last), result, (sag, 0.0), error * hi)
 
 

@@ -15,7 +15,7 @@ from jaxreject._intervals.core import floats as fl
 from jaxreject._intervals.core import interval as iv
 from jaxreject._intervals.core.chords import Pair, at_ends, chord, sags, stack_pairs
 from jaxreject._intervals.core.floats import INF, Array, where
-from jaxreject._intervals.core.interval import NAN, OVERFLOW, Interval, flag
+from jaxreject._intervals.core.interval import NAN, OUT_OF_RANGE, Interval, flag
 from jaxreject._intervals.rules import arithmetic, elementary, piecewise
 from jaxreject._jax.xla.device import float32_errors
 
@@ -64,7 +64,7 @@ def lgamma(x: Interval) -> Interval:
     absolute = absolute + error * (8 / 3) * fl.minimum(reflected, 1e30)
     result = Interval(fl.down(lo, error) - absolute, fl.up(hi, error) + absolute)
     overflow = iv.overflowed(ends[1], x.hi) & (x.hi > 1)
-    result = result.flagged(x.flags, flag(overflow, OVERFLOW))
+    result = result.flagged(x.flags, flag(overflow, OUT_OF_RANGE))
     return chord(x, ends, result, (sag, 0.0), error * result.magnitude + absolute)
 
 
@@ -125,7 +125,9 @@ def log_ndtr(x: Interval) -> Interval:
     lo = fl.down(fl.unless_nan(ends[0], -INF), errors[0]) - absolute
     hi = fl.minimum(fl.up(fl.unless_nan(ends[1], -INF), errors[1]) + absolute, 0.0)
     undefined = flag((ends[0] != ends[0]) | (ends[1] != ends[1]), NAN)
-    result = Interval(lo, hi).flagged(x.flags, undefined, flag(iv.overflowed(lo, x.lo), OVERFLOW))
+    result = Interval(lo, hi).flagged(
+        x.flags, undefined, flag(iv.overflowed(lo, x.lo), OUT_OF_RANGE)
+    )
     curvature = lax.exp(-0.25 * fl.maximum(x.lo, 0.0) ** 2)
     error = fl.maximum(*errors) * result.magnitude + absolute
     return chord(x, ends, result, sags(x, (curvature, 0.0)), error)
@@ -176,7 +178,7 @@ def betaln(a: Interval, b: Interval) -> Interval:
     hi = where(negative, INF, fl.unless_nan(fl.up(ends[1], 16 * eps) + absolute[1], INF))
     undefined = negative | (ends != ends).any(0)
     result = Interval(lo, hi).flagged(a.flags, b.flags, flag(undefined, NAN))
-    result = result.flagged(flag(~(a.hi + b.hi < 2.0**-10 * np.finfo(lo.dtype).max), OVERFLOW))
+    result = result.flagged(flag(~(a.hi + b.hi < 2.0**-10 * np.finfo(lo.dtype).max), OUT_OF_RANGE))
     total = lgamma(arithmetic.add(a, b))
     form = arithmetic.subtract(arithmetic.add(*iv.align(lgamma(a), lgamma(b))), total).form
     if form is None:

@@ -139,7 +139,7 @@ def faddeeva(x: Interval, y: Interval, is_real: bool) -> Interval:
         lo = jnp.fmax(lo, (others[3] - error) / ratio - error)
         hi = jnp.fmin(hi, (others[2] + error) * ratio + error)
     is_huge = ~(fl.maximum(far, y.hi) < math.sqrt(np.finfo(lo.dtype).max) / 2)
-    flags = iv.merge(x.flags, y.flags, flag(is_huge, NAN | iv.OVERFLOW))
+    flags = iv.merge(x.flags, y.flags, flag(is_huge, NAN | iv.OUT_OF_RANGE))
     result = Interval(lo, hi, flags=flags, can_tighten=True)
     slope, offset = None, corner
     for side, rise, width in zip((x, y), rises, widths, strict=True):
