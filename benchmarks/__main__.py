@@ -25,10 +25,10 @@ from jaxreject._jax.xla import device
 SECTIONS = {
     "drawing": "From the density alone",
     "proved": "",  # no heading of its own
-    "long_run": "Exactness",
-    "waiting": "Set-up",
-    "set_up": "",
-    "inside_jit": "",
+    "exactness.long_run": "Exactness",
+    "set_up.waiting": "Set-up",
+    "set_up.first_draw": "",
+    "set_up.inside_jit": "",
     "formulas": "Scientific formulas and quantiles",
     "given_proposal": "A given proposal",
     "per_row": "One draw per parameter set",

@@ -221,11 +221,11 @@ def from_log_concave(
     start = detach(_check_start(start, visible))
     is_fixed = not visible.function.is_parameter.any()
     checks_data = is_fixed and (target.is_widened or not is_traced(args))
-    envelope, doubts = find_envelope(target, start, checks_data=bool(checks_data))
+    envelope, figures = find_envelope(target, start, checks_data=bool(checks_data))
     if throw:
         raise_if_found(envelope.fault, target)
-    if not is_traced(doubts) and not np.asarray(envelope.fault.cause):
-        warn_if_marginal(target, doubts)
+    if not is_traced(figures) and not np.asarray(envelope.fault.cause):
+        warn_if_marginal(target, figures)
     return Sampler._built_for(visible, envelope, target)
 
 

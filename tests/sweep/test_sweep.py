@@ -1,4 +1,4 @@
-"""A part of the sweep against SciPy. `python -m benchmarks.sweep` runs all of it."""
+"""A part of the sweep against SciPy. `python -m benchmarks.exactness.sweep` runs all of it."""
 
 import numpy as np
 import pytest

@@ -37,6 +37,8 @@ _GENERATIONS = {"TPU v5": "v5p", "TPU v5p": "v5p", "TPU v6 lite": "v6e", "TPU v6
 
 
 class Device(NamedTuple):
+    """The device that JAX compiles for by default."""
+
     platform: str  # such as "cpu", "gpu" or "tpu"
     kind: str  # such as "TPU v5 lite"
 

@@ -1,7 +1,7 @@
 """Every family of the sweep against SciPy: is any case silently wrong?
 
-`python -m benchmarks.sweep [NAME...]` prints each case that is not right, and then the counts that
-docs/explanation/guarantees.md shows.
+`python -m benchmarks.exactness.sweep [NAME...]` prints each case that is not right, and then
+the counts that docs/explanation/guarantees.md shows.
 """
 
 import collections

@@ -1,7 +1,7 @@
 """Is any random formula silently wrong?
 
-`python -m benchmarks.random_formulas FIRST LAST` tries those seeds, prints each case that is not
-right, and the counts so far after every 500.
+`python -m benchmarks.exactness.random_formulas FIRST LAST` tries those seeds, prints each case
+that is not right, and the counts so far after every 500.
 """
 
 import collections

@@ -1,0 +1,1 @@
+"""Long checks that the draws are right."""

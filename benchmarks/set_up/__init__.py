@@ -1,0 +1,1 @@
+"""What it costs to build, to compile and to make small calls."""
