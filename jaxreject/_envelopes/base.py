@@ -19,7 +19,8 @@ To add a kind of envelope:
      `raised_by`                          restarts; required if the guarantee is ESTIMATED
      `propose`, `log_heights`, `boxes`    plots
      `acceptance_rate`, `describe`        the sampler's repr
-     `traced`, `support`, `support_parameters`         a proposal or simulator that the user wrote
+     `traced`, `support`, `support_parameters`
+                                          a proposal or simulator that the user wrote
 5. Add a constructor in `_api` that returns `Sampler(target, envelope)`. Outside this package, only
    the constructors may name a kind.
 
