@@ -86,7 +86,7 @@ class _Plan(NamedTuple):
     seeks_nan: Array  # (batch,): the split is made to look for NaN
 
 
-class _Round(NamedTuple):
+class _PlannedSplits(NamedTuple):
     """A plan, with its candidates."""
 
     plan: _Plan
@@ -182,19 +182,21 @@ def _choose(target: Target, state: Refined, *, batch: int, usual_cells: int) -> 
 @traced_once
 def _halve(
     target: Target, root: RootBox, state: Refined, plan: _Plan, cuts: tuple[Array, Array] | None
-) -> tuple[_Round, list[Array]]:
+) -> tuple[_PlannedSplits, list[Array]]:
     """This round's candidates, and the low and high corners of the boxes to bound."""
     tries = 2 * target.dimension  # every axis is tried
     parents = state.survey.take(jnp.repeat(plan.chosen, tries))
     cuts = jax.tree.map(lambda ends: jnp.repeat(ends, tries, axis=0), cuts)
     new = fenced_record(halves)(parents.cells, target.drawn.dtype, cuts)
     corners = _boxes(root, new, jax.tree.map(lambda leaf: leaf[::tries], parents.cells))
-    return _Round(plan, parents, new), [end.reshape(-1, *target.point.shape) for end in corners]
+    return _PlannedSplits(plan, parents, new), [
+        end.reshape(-1, *target.point.shape) for end in corners
+    ]
 
 
 @traced_once
 def _cells_and_probes(
-    target: Target, current: _Round, bounds: Enclosure, round: Array
+    target: Target, current: _PlannedSplits, bounds: Enclosure, round: Array
 ) -> tuple[Cells, Enclosure, PointBounds, Array]:
     """The candidates as cells, their bounds, the bounds at a point, and where to probe them."""
     new, count = current.new, len(current.new.low)
@@ -218,7 +220,7 @@ def _record(
     target: Target,
     root: RootBox,
     state: Refined,
-    current: _Round,
+    current: _PlannedSplits,
     cells: Cells,
     bounds: Enclosure,
     at_point: PointBounds,
