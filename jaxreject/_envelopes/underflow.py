@@ -93,7 +93,8 @@ def underflow_share(target: Target, points: Array, weights: Array) -> Measuremen
 def highest_if_unknown(target: Target, points: Array) -> Array:
     """The most that the log-density can be where an underflow leaves it unknown, and else -inf.
 
-    A value that is not finite counts as known, since the rule for edges deals with it.
+    An infinite value counts as known, since the rule for edges deals with it. NaN does not, because
+    XLA may merge two divisions of a flushed zero into 0 / 0, which the bounds do not show.
     """
 
     @xla_kernel
@@ -101,8 +102,10 @@ def highest_if_unknown(target: Target, points: Array) -> Array:
     def at(point: Array) -> Array:
         computed = target.formula(point)
         (value,) = _run_unflushed(jax.make_jaxpr(target.formula)(point), [point])
-        is_unknown = jnp.isfinite(computed) & ~(abs(value - computed) <= _LEAST_CHANGE)
-        return jnp.where(is_unknown, jnp.fmin(jnp.maximum(value, computed), jnp.inf), -jnp.inf)
+        is_comparable = jnp.isfinite(computed) | (jnp.isnan(computed) & jnp.isfinite(value))
+        is_unknown = is_comparable & ~(abs(value - computed) <= _LEAST_CHANGE)
+        highest = jnp.where(jnp.isnan(value), jnp.inf, jnp.fmax(value, computed))
+        return jnp.where(is_unknown, highest, -jnp.inf)
 
     return at(points)
 
