@@ -12,7 +12,6 @@ from jaxreject._jax.xla import cache, compiling
 
 
 def check_that_old_programs_make_way():
-    cache._MOST_PROGRAMS = 1
     compiles, used = [], []
     users = jax.jit(lambda x: x + 1)
     users(1)
@@ -20,6 +19,7 @@ def check_that_old_programs_make_way():
         used.append(cache._share_of_mappings_used())
         uniform = rj.proposals.Uniform()
         rj.sample(jax.random.key(0), lambda x: -x, n, proposal=uniform, log_bound=0.0)
+        cache._MOST_PROGRAMS = 1  # only now, so that the first call shows what a program takes
     assert used[3] - used[1] < (used[1] - used[0]) / 2, used
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiles.append(event)
