@@ -139,6 +139,8 @@ class _ScriptWriter:
     def apply(self, eqn: Equation, operands: list[_SlotValue]) -> Sequence[_SlotValue]:
         """Add the instructions for one equation, and return its results."""
         op, function = eqn.primitive.name, None
+        if not eqn.outvars:  # such as unstacking an empty array
+            return []
         is_cast = op == "convert_element_type"
         if op in _IDENTITIES or (is_cast and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype):
             return operands
@@ -146,8 +148,7 @@ class _ScriptWriter:
             return [self._aligned(eqn, operands[0])]
         if op in CALLS and (function := self.link(eqn)) is None:
             return replay(called_jaxpr(eqn), operands, self.apply, self.constant)
-        outputs = [var.aval for var in eqn.outvars] or [None]
-        operation = Operation(op, eqn.params, [atom.aval for atom in eqn.invars], outputs[0])
+        operation = Operation(op, eqn.params, [x.aval for x in eqn.invars], eqn.outvars[0].aval)
         if op in ELEMENTWISE and (function := in_numpy(operation, ELEMENTWISE)):
             shapes = {operand.shape for operand in operands} - {()}
             shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
