@@ -6,8 +6,8 @@ formula is run again with each flushed zero replaced by the least normal float, 
 that it can stand for. Where that changes the result, the result is unknown.
 
 A term may also be flushed in the middle of its own mode. The computed density then drops to almost
-nothing, so the points that stand for the law never fall there. Each kind of envelope therefore
-checks a little beyond them too, as at the corners of its cells.
+nothing, so the points that stand for the law never fall there. So cells and rows also check their
+corners, and a trial run checks points a little further out. A hull of tangents does neither.
 """
 
 import enum
